@@ -1,0 +1,1 @@
+"""Solving, theorem checks, tuning and comparison. Private; see `mdpfarm`."""

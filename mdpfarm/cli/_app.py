@@ -1,0 +1,50 @@
+"""The commands, and the translation of errors into exit statuses."""
+
+from typing import Annotated
+
+import typer
+
+import mdpfarm
+from mdpfarm.cli import _compare, _evaluate, _solve
+from mdpfarm.cli._exit import fail
+from mdpfarm.model._errors import ConvergenceError, InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for _command in _solve.solve, _evaluate.evaluate, _compare.compare:
+    app.command()(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"mdpfarm {mdpfarm.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """When should a server farm turn servers on and off?"""
+
+
+def run() -> None:
+    """Run the command that the arguments name."""
+    try:
+        app(prog_name="mdpfarm")
+    except InputError as error:
+        fail(2, error)
+    except ConvergenceError as error:
+        fail(1, error)
+    except MemoryError:
+        fail(1, "this machine ran out of memory. Use a smaller problem, or a larger machine.")

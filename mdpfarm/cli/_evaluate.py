@@ -1,0 +1,50 @@
+"""`mdpfarm evaluate`."""
+
+import dataclasses
+from typing import Annotated
+
+import typer
+
+import mdpfarm
+from mdpfarm.cli import _output, _summaries, _text, _work
+from mdpfarm.cli._options import Beta, Json, SwitchCost, takes_farm
+from mdpfarm.cli._policy import checked_policy
+from mdpfarm.model._costs import prices_for
+from mdpfarm.model._farm import Farm
+
+_POLICY = "A policy file, or a POLICY string such as static:servers=58 or bulk:static=58,k=3."
+
+
+@takes_farm
+def evaluate(
+    farm: Farm,
+    policy: Annotated[str, typer.Option("--policy", metavar="POLICY", help=_POLICY)],
+    beta: Beta = None,
+    switch_cost: SwitchCost = 0.0,
+    check_theorems: Annotated[
+        bool, typer.Option("--check-theorems", help="Check the three theorems on this policy.")
+    ] = False,
+    json: Json = False,
+) -> None:
+    """Compute a given policy's cost and metrics exactly."""
+    prices, chosen = prices_for(farm, beta, switch_cost), checked_policy(farm, policy)
+
+    def work() -> str:
+        from mdpfarm.analysis._evaluate import resolved
+
+        actual = resolved(farm, chosen, prices)
+        metrics = mdpfarm.evaluate(farm, actual)
+        theorems = mdpfarm.check_theorems(actual, farm, beta=beta) if check_theorems else None
+        name = policy if chosen.family == "thresholds" else str(chosen)
+        if json:
+            data = {"farm": dataclasses.asdict(farm), **dataclasses.asdict(prices), "policy": name}
+            data |= {"cost": prices.cost(metrics), "metrics": metrics.to_dict()}
+            return _output.as_json(data | ({"theorems": theorems.to_dict()} if theorems else {}))
+        return _text.sections(
+            f"{_text.farm_line(farm, prices.beta, prices.switch_cost)}\n"
+            f"Policy {name} costs {prices.cost(metrics):.8g}",
+            _text.metrics_table(metrics),
+            _summaries.verdicts(theorems) if theorems else "",
+        )
+
+    _output.deliver(_work.run(work))

@@ -1,0 +1,93 @@
+"""The options that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mdpfarm.model._farm import farm_from, load_farm
+
+
+def _real(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not a number. Write it as in 0.5 or 1e-3.") from None
+
+
+def _whole(text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        if _real(text).is_integer():
+            return int(float(text))
+        raise typer.BadParameter(
+            f"{text!r} has to be a whole number. Write it as in 100."
+        ) from None
+
+
+def real_option(metavar: str, text: str) -> Any:
+    """An option that takes a number. Its error, unlike Typer's own, quotes the value."""
+    return typer.Option(metavar=metavar, help=text, parser=_real)
+
+
+def whole_option(metavar: str, text: str) -> Any:
+    """An option that takes a whole number, such as 100 or 1e6."""
+    return typer.Option(metavar=metavar, help=text, parser=_whole)
+
+
+Beta = Annotated[
+    float | None, real_option("B", "Price of power. Default: 1 / (arrival rate * busy power).")
+]
+SwitchCost = Annotated[float, real_option("K", "Price of turning a server on.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the results to this folder.")]
+FigureFormats = Annotated[
+    str, typer.Option(metavar="LIST", help="Figure formats for --out, from png,svg,pdf.")
+]
+Overlay = Annotated[
+    str | None, typer.Option(metavar="POLICY", help="Draw this policy's thresholds on the map.")
+]
+
+_REALS = {
+    "arrival_rate": ("L", "Jobs per time unit."),
+    "service_rate": ("R", "Jobs per time unit of one server. Default: 1."),
+    "service_time": ("T", "Mean service time, in place of its rate."),
+    "setup_rate": ("R", "1 / mean setup time."),
+    "setup_time": ("T", "Mean setup time, in place of its rate."),
+    "idle_power": ("P", "Power of an idle server. Default: 0.6."),
+    "busy_power": ("P", "Power of a busy server. Default: 1."),
+    "setup_power": ("P", "Power of a server in setup. Default: 1."),
+    "sleep_power": ("P", "Power of a sleeping server. Default: 0."),
+}
+_FARM: dict[str, Any] = {
+    "farm_file": Annotated[
+        Path | None,
+        typer.Option("--farm", metavar="FILE", help="A farm file; options override it."),
+    ],
+    "servers": Annotated[int | None, whole_option("C", "Number of servers.")],
+    **{key: Annotated[float | None, real_option(*words)] for key, words in _REALS.items()},
+}
+
+
+def takes_farm(command: Callable[..., None]) -> Callable[..., None]:
+    """Give `command` the FARM options in place of its first parameter, a `Farm`."""
+
+    @functools.wraps(command)
+    def wrapper(**options: Any) -> None:
+        given = {key: value for key in _FARM if (value := options.pop(key)) is not None}
+        path = given.pop("farm_file", None)
+        command(load_farm(path, **given) if path else farm_from(given), **options)
+
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    own = list(inspect.signature(command).parameters.values())[1:]
+    parameters = [
+        *(inspect.Parameter(key, keyword, default=None, annotation=a) for key, a in _FARM.items()),
+        *(parameter.replace(kind=keyword) for parameter in own),
+    ]
+    wrapper.__dict__["__signature__"] = inspect.Signature(parameters)
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper

@@ -1,0 +1,95 @@
+"""Where results go: standard output, standard error and the --out folder."""
+
+import json
+import os
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mdpfarm.model._checks import unknown
+from mdpfarm.model._errors import InputError
+from mdpfarm.model._files import FIGURE_FORMATS, write_atomically
+from mdpfarm.model._progress import report
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from mdpfarm import Solution
+    from mdpfarm.policies import Policy
+
+Files = dict[str, str | bytes]
+
+
+def figure_formats(text: str) -> list[str]:
+    """The formats that --figure-format lists."""
+    formats = [name.strip().lower() for name in text.split(",")]
+    for name in formats:
+        if name not in FIGURE_FORMATS:
+            raise unknown("figure format", name, FIGURE_FORMATS)
+    return formats
+
+
+def check_folder(folder: Path | None) -> None:
+    """Refuse an --out that can't be written, before any work is done."""
+    if folder is None:
+        return
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        problem = "isn't writable" if nearest.is_dir() else "isn't a folder"
+        raise InputError(f"--out {folder} can't be used: {nearest} {problem}. Choose another.")
+
+
+def as_json(data: Mapping[str, object]) -> str:
+    """Strict JSON: one line for each top-level key."""
+    lines = (f"  {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in data.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def figure_files(name: str, formats: Iterable[str], draw: "Callable[[], Axes]") -> Files:
+    """A figure's files, drawn without a display."""
+    report("Drawing")
+    import matplotlib
+
+    matplotlib.use("agg")
+    from mdpfarm.plot._figures import close, rendered
+
+    axes = draw()
+    files: Files = {f"{name}.{suffix}": rendered(axes, suffix) for suffix in formats}
+    close(axes)
+    return files
+
+
+def solution_files(solution: "Solution", formats: list[str], overlay: "Policy | None") -> Files:
+    """The files of `solve --out`."""
+    import mdpfarm
+    from mdpfarm.policies._base import policy_document
+
+    return {
+        "policy.toml": policy_document(solution.policy),
+        "solution.json": as_json(solution.to_dict()),
+        **figure_files(
+            "threshold-map", formats, lambda: mdpfarm.plot.threshold_map(solution, overlay=overlay)
+        ),
+    }
+
+
+def deliver(
+    text: str, folder: Path | None = None, files: Files | None = None, warnings: Iterable[str] = ()
+) -> None:
+    """Print the result, then write the files: if writing fails, the result isn't lost."""
+    sys.stdout.write(text)
+    sys.stdout.flush()
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    if folder is None or not files:
+        return
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"--out {folder} can't be made ({error.strerror}). Choose another."
+        ) from None
+    for name, content in files.items():
+        write_atomically(folder / name, content)
+    print(f"Wrote {', '.join(files)} in {folder}", file=sys.stderr)

@@ -1,0 +1,74 @@
+"""`mdpfarm solve`."""
+
+from typing import Annotated
+
+import typer
+
+import mdpfarm
+from mdpfarm.cli import _output, _summaries, _text, _work
+from mdpfarm.cli._options import (
+    Beta,
+    FigureFormats,
+    Json,
+    Out,
+    Overlay,
+    SwitchCost,
+    real_option,
+    takes_farm,
+    whole_option,
+)
+from mdpfarm.cli._policy import checked_policy
+from mdpfarm.model._costs import prices_for
+from mdpfarm.model._farm import Farm
+from mdpfarm.model._methods import checked_settings
+
+_METHODS = "exact (the default), policy-iteration, value-iteration or linear-program."
+_MAX_JOBS = "Cut the queue off here. With no --method, selects policy-iteration."
+
+
+@takes_farm
+def solve(
+    farm: Farm,
+    beta: Beta = None,
+    switch_cost: SwitchCost = 0.0,
+    method: Annotated[str | None, typer.Option(metavar="NAME", help=_METHODS)] = None,
+    max_jobs: Annotated[int | None, whole_option("J", _MAX_JOBS)] = None,
+    tolerance: Annotated[float, real_option("X", "Relative width of the cost's bounds.")] = 1e-8,
+    max_iterations: Annotated[
+        int | None, whole_option("N", "Give up after this many iterations.")
+    ] = None,
+    out: Out = None,
+    figure_format: FigureFormats = "png",
+    overlay: Overlay = None,
+    json: Json = False,
+) -> None:
+    """Find the optimal policy, and check the three theorems on it."""
+    prices_for(farm, beta, switch_cost)
+    checked_settings(method, max_jobs, tolerance, max_iterations)
+    formats, drawn = _output.figure_formats(figure_format), checked_policy(farm, overlay)
+    _output.check_folder(out)
+
+    def work() -> tuple[str, _output.Files, tuple[str, ...]]:
+        best = mdpfarm.solve(
+            farm,
+            beta=beta,
+            switch_cost=switch_cost,
+            method=method,
+            max_jobs=max_jobs,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+        )
+        text = _output.as_json(best.to_dict()) if json else _summary(best)
+        return text, _output.solution_files(best, formats, drawn) if out else {}, best.warnings
+
+    text, files, warnings = _work.run(work)
+    _output.deliver(text, out, files, warnings)
+
+
+def _summary(best: "mdpfarm.Solution") -> str:
+    return _text.sections(
+        _summaries.headline(best),
+        _summaries.advice(best),
+        _text.metrics_table(best.metrics),
+        _summaries.verdicts(best.theorems),
+    )

@@ -1,0 +1,99 @@
+"""A solution in words: what it costs, what to do, and what the theorems say."""
+
+import bisect
+import itertools
+from typing import TYPE_CHECKING
+
+from mdpfarm.cli._text import block, counted, farm_line, table
+
+if TYPE_CHECKING:
+    from mdpfarm import Solution, Theorems
+
+_THEOREMS = {
+    "threshold": "1, threshold structure",
+    "no_off_when_busy": "2, no turn-off when busy",
+    "bulk_setup": "3, bulk setup",
+}
+_EXAMPLES = 3
+_LADDER = 5
+
+
+def headline(solution: "Solution") -> str:
+    """The problem, the optimal cost and how sure it is."""
+    low, high = solution.cost_bounds
+    how = "unbounded queue"
+    if solution.max_jobs is not None:
+        how = f"cut off at {counted(solution.max_jobs, 'job')}, edge mass {solution.edge_mass:.3g}"
+    return (
+        f"{farm_line(solution.farm, solution.beta, solution.switch_cost)}\n"
+        f"Optimal cost {solution.cost:.8g}, certified to {(high - low) / high:.0e} relative "
+        f"({solution.method}, {how})"
+    )
+
+
+def advice(solution: "Solution") -> str:
+    """The policy as instructions, with only a few of a long list of thresholds."""
+    on, off, servers = solution.turn_on, solution.turn_off, solution.farm.servers
+    static = next((server for server, jobs in enumerate(off) if jobs >= 0), servers)
+    if static == servers:
+        kept = "the server" if servers == 1 else f"all {servers:,} servers"
+        return block("What to do", [f"Keep {kept} on at all times."])
+
+    first, rest = on[static], "the rest" if static else "them all"
+    lines = [f"Keep {counted(static, 'server')} on." if static else "Keep no server on for good."]
+    if first is None:
+        return block("What to do", [*lines, "Never start another: the cut-off drops jobs instead."])
+    if servers - static == 1:
+        rest = "the last one" if static else "it"
+    lines.append(
+        f"Start {rest} at {counted(first, 'job')}, and cancel if the jobs fall below that."
+    )
+    if servers - static == 1:
+        return block("What to do", [*lines, f"Turn it off at {counted(off[-1], 'job')} or fewer."])
+    lines.append("Each time that a server comes on or goes off, move to its line:")
+    return f"{block('What to do', lines)}\n{_ladder(solution, static)}"
+
+
+def _ladder(solution: "Solution", static: int) -> str:
+    """The thresholds of the likeliest numbers of servers on, and of the two ends."""
+    on, off, shares = solution.turn_on, [-1, *solution.turn_off], solution.servers_on
+    servers, totals = solution.farm.servers, list(itertools.accumulate(shares))
+    quantiles = (bisect.bisect(totals, share) for share in (0.05, 0.5, 0.95))
+    shown = {*(max(i, static) for i in quantiles), static, servers}
+    for i in range(static, servers):
+        if len(shown) < _LADDER:
+            shown.add(i)
+    rows = [("  Servers on", "Start the rest at", "Turn one off at", "Share of time")]
+    for i in sorted(shown):
+        if i > static and i - 1 not in shown:
+            rows.append(("  ...", "", "", ""))
+        start = on[i] if i < servers else None
+        rows.append(
+            (
+                f"  {i:,}",
+                "" if i == servers else "never" if start is None else counted(start, "job"),
+                counted(off[i], "job") if off[i] >= 0 else "never",
+                f"{shares[i]:.1%}" if shares[i] >= 5e-4 else "under 0.1%",
+            )
+        )
+    return table("", rows).lstrip("\n")
+
+
+def verdicts(theorems: "Theorems") -> str:
+    """One line for each theorem."""
+    lines = []
+    for key, name in _THEOREMS.items():
+        verdict = getattr(theorems, key)
+        line = f"Theorem {name}: holds"
+        if not verdict.holds:
+            states = [f"({one.servers_on},{one.jobs})" for one in verdict.violations[:_EXAMPLES]]
+            line = (
+                f"Theorem {name}: fails in {counted(verdict.violation_count, 'state')}, "
+                f"such as (on, jobs) = {' '.join(states)}"
+            )
+        if not verdict.applies:
+            line += "; its hypothesis, beta * arrival rate * idle power < 1, isn't met"
+        if verdict.artefact_count:
+            line += f"; the cut-off breaks it in {counted(verdict.artefact_count, 'state')}"
+        lines.append(line)
+    return block("Theorems of Maccio and Down", lines)

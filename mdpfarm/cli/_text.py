@@ -1,0 +1,61 @@
+"""Plain-text building blocks of the summaries."""
+
+import textwrap
+from collections.abc import Iterable, Sequence
+
+from mdpfarm.model._farm import Farm
+from mdpfarm.model._metrics import Metrics
+
+_WIDTH = 96
+_METRICS = {
+    "mean_response_time": "Mean response time",
+    "mean_jobs": "Mean jobs",
+    "mean_busy": "Mean servers busy",
+    "mean_idle": "Mean servers idle",
+    "mean_setup": "Mean servers in setup",
+    "mean_power": "Mean power",
+    "excess_power": "Excess power",
+    "switch_rate": "Switch rate",
+}
+
+
+def counted(number: int, noun: str) -> str:
+    """As in "1 job" and "1,000 jobs"."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def sections(*parts: str) -> str:
+    """The parts that aren't empty, with a blank line between them."""
+    return "\n\n".join(part for part in parts if part) + "\n"
+
+
+def block(title: str, lines: Iterable[str]) -> str:
+    """A title, and its lines indented and wrapped."""
+    wrapped = (
+        textwrap.fill(line, _WIDTH, initial_indent="  ", subsequent_indent="    ") for line in lines
+    )
+    return "\n".join([title, *wrapped])
+
+
+def table(title: str, rows: Sequence[Sequence[str]]) -> str:
+    """A title, and its rows in columns. Nothing is ever cut short, whatever the terminal."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n".join([title, *lines])
+
+
+def farm_line(farm: Farm, beta: float | None = None, switch_cost: float = 0.0) -> str:
+    """The problem, as it was understood."""
+    prices = "" if beta is None else f", beta {beta:.6g}"
+    prices += f", switch cost {switch_cost:.6g}" if switch_cost else ""
+    return (
+        f"{counted(farm.servers, 'server')}, arrival rate {farm.arrival_rate:.6g}, service rate "
+        f"{farm.service_rate:.6g}, setup rate {farm.setup_rate:.6g}{prices}"
+    )
+
+
+def metrics_table(metrics: Metrics) -> str:
+    """Every metric that applies."""
+    values = metrics.to_dict()
+    rows = [(label, f"{values[key]:.8g}") for key, label in _METRICS.items() if key in values]
+    return table("In the long run", rows)

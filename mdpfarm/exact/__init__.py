@@ -1,0 +1,1 @@
+"""The unbounded queue, with nothing truncated. Private; see `mdpfarm`."""

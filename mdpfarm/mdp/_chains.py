@@ -1,0 +1,99 @@
+"""Markov chains: recurrent classes, gain and bias, and the stationary law."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import SuperLU, splu
+
+from mdpfarm.mdp._problem import Matrix, stochastic_matrix
+from mdpfarm.model._arrays import Floats, Ints
+from mdpfarm.model._errors import ConvergenceError, InputError
+
+
+def recurrent_classes(chain: Any) -> list[Ints]:
+    """The states of each recurrent class of a square transition matrix, in rising order."""
+    matrix = stochastic_matrix(chain)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"the chain has shape {matrix.shape}. Give one row for each state.")
+    return closed_classes(matrix)
+
+
+def closed_classes(graph: Matrix) -> list[Ints]:
+    """The strongly connected sets that no edge leaves."""
+    # The usual case needs only compiled searches: what a state reaches is the one closed class
+    # if every state reaches that state.
+    reverse, state = graph.T.tocsr(), 0
+    for _ in range(4):
+        reached = breadth_first_order(graph, state, return_predecessors=False)
+        if len(breadth_first_order(reverse, state, return_predecessors=False)) == graph.shape[0]:
+            return [np.sort(reached).astype(np.int64)]
+        state = int(reached[-1])
+
+    import networkx as nx
+
+    edges = graph.tocoo()
+    digraph: nx.DiGraph[int] = nx.DiGraph(zip(edges.row.tolist(), edges.col.tolist(), strict=True))
+    classes = sorted(sorted(states) for states in nx.attracting_components(digraph))
+    return [np.array(states, np.int64) for states in classes]
+
+
+def gain_and_bias(chain: Matrix, costs: Floats) -> tuple[Floats, Floats]:
+    """The average cost from each state, and a bias that is 0 at each class's first state."""
+    classes = closed_classes(chain)
+    if len(classes) == 1:
+        return _one_class(chain, costs, int(classes[0][0]))
+    gain, bias, passing = np.zeros(len(costs)), np.zeros(len(costs)), np.ones(len(costs), bool)
+    for states in classes:
+        gain[states], bias[states] = _one_class(chain[states][:, states], costs[states], 0)
+        passing[states] = False
+    if passing.any():
+        states = np.flatnonzero(passing)
+        leaving = chain[states]
+        factors = _factor(sparse.eye_array(len(states)) - leaving[:, states])
+        # Gains are taken relative to one class, so that equal gains stay exactly equal.
+        origin = gain[classes[0][0]]
+        gain[states] = origin + factors.solve(leaving @ np.where(passing, 0.0, gain - origin))
+        bias[states] = factors.solve(costs[states] - gain[states] + leaving @ bias)
+    return gain, bias
+
+
+def stationary_law(chain: Matrix, states: Ints) -> Floats:
+    """The stationary law of the recurrent class `states`, over all of the chain's states."""
+    first = np.zeros(len(states))
+    first[0] = 1.0
+    law = np.zeros(chain.shape[0])
+    factors: Any = _factor(_bordered(chain[states][:, states], 0))  # The stubs lack `trans`.
+    law[states] = factors.solve(first, "T")
+    return np.maximum(law, 0.0)
+
+
+def _one_class(chain: Matrix, costs: Floats, anchor: int) -> tuple[Floats, Floats]:
+    system = _bordered(chain, anchor)
+    factors = _factor(system)
+    bias = factors.solve(costs)
+    bias += factors.solve(costs - system @ bias)
+    gain = np.full(len(costs), bias[anchor])
+    bias[anchor] = 0.0
+    return gain, bias
+
+
+def _bordered(chain: Matrix, anchor: int) -> Matrix:
+    """I - P, with the anchor's column given to the gain. It works however rare the anchor is."""
+    size = chain.shape[0]
+    others = np.ones(size)
+    others[anchor] = 0.0
+    ones = sparse.csr_array((np.ones(size), (np.arange(size), np.full(size, anchor))), chain.shape)
+    return sparse.csr_array((sparse.eye_array(size) - chain) @ sparse.diags_array(others) + ones)
+
+
+def _factor(system: Any) -> "SuperLU[np.float64]":
+    try:
+        factors: SuperLU[np.float64] = splu(sparse.csc_array(system))
+    except RuntimeError:
+        raise ConvergenceError(
+            "a policy's chain is singular in double precision: some states are left too rarely. "
+            "Use value iteration, or another starting policy."
+        ) from None
+    return factors

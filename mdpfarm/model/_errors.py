@@ -1,0 +1,17 @@
+"""The exceptions and warnings that mdpfarm raises."""
+
+
+class InputError(ValueError):
+    """A value, file or policy is unusable. The message names it and the remedy."""
+
+
+class SizeLimitError(InputError):
+    """The job is past a size limit. The message gives its estimated memory."""
+
+
+class ConvergenceError(RuntimeError):
+    """A method ended without an answer that it can vouch for."""
+
+
+class CutOffWarning(UserWarning):
+    """The cut-off on the number of jobs has changed the answer."""

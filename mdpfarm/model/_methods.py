@@ -1,0 +1,33 @@
+"""The names and settings of the solution methods, checked without loading any solver."""
+
+from mdpfarm.model._checks import real, shown, unknown, whole
+from mdpfarm.model._errors import InputError
+
+_ITERATION_LIMITS = {
+    "exact": 200,
+    "policy-iteration": 1000,
+    "value-iteration": 100_000_000,
+    "linear-program": 1000,
+}
+
+
+def checked_settings(
+    method: str | None, max_jobs: int | None, tolerance: float, max_iterations: int | None
+) -> tuple[str, int | None, float, int]:
+    """The same four settings, with their defaults filled in."""
+    if method is None:
+        method = "exact" if max_jobs is None else "policy-iteration"
+    if not isinstance(method, str) or method not in _ITERATION_LIMITS:
+        raise unknown("method", method, _ITERATION_LIMITS)
+    if max_jobs is not None:
+        max_jobs = whole("max jobs", max_jobs, least=1)
+        if method == "exact":
+            raise InputError(
+                f"method exact has no cut-off, so max jobs {max_jobs} doesn't apply. "
+                "Leave it out, or use method policy-iteration."
+            )
+    tolerance = real("tolerance", tolerance)
+    if tolerance >= 1:
+        raise InputError(f"tolerance {shown(tolerance)} is relative. Use a number under 1.")
+    limit = _ITERATION_LIMITS[method] if max_iterations is None else max_iterations
+    return method, max_jobs, tolerance, whole("max iterations", limit, least=1)

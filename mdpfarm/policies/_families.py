@@ -1,0 +1,107 @@
+"""The policy families. Each is its parameters, and the rules that they give."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from mdpfarm.model._arrays import Ints
+from mdpfarm.model._checks import whole
+from mdpfarm.model._errors import InputError
+from mdpfarm.model._farm import Farm
+from mdpfarm.policies._base import Policy
+from mdpfarm.policies._rules import Rules, one_ramp_each
+
+
+@dataclass(frozen=True)
+class AlwaysOn(Policy):
+    """Every server stays on: the M/M/C queue."""
+
+    family: ClassVar[str] = "always-on"
+
+    def _rules(self, farm: Farm) -> Rules:
+        return Static(farm.servers)._rules(farm)
+
+
+@dataclass(frozen=True)
+class Static(Policy):
+    """`servers` servers stay on, and the rest are never started."""
+
+    family: ClassVar[str] = "static"
+    servers: int
+
+    def __post_init__(self) -> None:
+        self._set("servers", whole("servers", self.servers, least=1))
+
+    def _rules(self, farm: Farm) -> Rules:
+        off, on = _off_when_idle(self, farm, self.servers), np.arange(farm.servers)
+        return one_ramp_each(off, 0 * on, np.where(on < self.servers, farm.servers - on, 0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _StaticAndDynamic(Policy):
+    """`static` servers stay on. Each other one answers for `k` jobs, and stops when it idles."""
+
+    static: int
+    k: int
+
+    def __post_init__(self) -> None:
+        self._set("static", whole("static", self.static, least=0))
+        self._set("k", whole("k", self.k, least=1))
+
+    def _ramps(self, farm: Farm, *, bulk: bool) -> Rules:
+        off, on = _off_when_idle(self, farm, self.static), np.arange(farm.servers)
+        start, count = self.static + (on - self.static + 1) * self.k, farm.servers - on
+        start[: self.static] = 0
+        if not bulk:
+            count[self.static :] = 1
+        return one_ramp_each(off, start, count, 0 if bulk else self.k)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BulkSetup(_StaticAndDynamic):
+    """Maccio and Down's bulk setup.
+
+    `static` servers stay on. With i on, all the others are in setup from
+    static + (i - static + 1) * k jobs up. They turn off when they idle.
+    """
+
+    family: ClassVar[str] = "bulk"
+
+    def _rules(self, farm: Farm) -> Rules:
+        return self._ramps(farm, bulk=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StaggeredThreshold(_StaticAndDynamic):
+    """Maccio and Down's staggered threshold.
+
+    `static` servers stay on. Server m > static is started from static + (m - static) * k jobs
+    up, and turns off when it idles.
+    """
+
+    family: ClassVar[str] = "staggered"
+
+    def _rules(self, farm: Farm) -> Rules:
+        return self._ramps(farm, bulk=False)
+
+
+@dataclass(frozen=True)
+class Optimal(Policy):
+    """Stands for the optimal policy of whichever farm and cost it is used with."""
+
+    family: ClassVar[str] = "optimal"
+
+    def _rules(self, farm: Farm) -> Rules:
+        raise InputError("policy 'optimal' depends on the cost. Use solve(farm, beta=...).policy.")
+
+
+def _off_when_idle(policy: Policy, farm: Farm, static: int) -> Ints:
+    if static > farm.servers:
+        raise InputError(
+            f"policy {policy} keeps {static} servers on, but the farm has {farm.servers}. "
+            f"Keep at most {farm.servers} on."
+        )
+    off = np.arange(-1, farm.servers)
+    off[: static + 1] = -1
+    return off

@@ -1,0 +1,106 @@
+"""The one description of a policy that evaluators, checks and plots all read."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpfarm.model._arrays import Ints
+from mdpfarm.model._checks import shown
+from mdpfarm.model._errors import InputError
+from mdpfarm.model._farm import Farm
+
+# The turn-on threshold of a row that has no setups.
+NEVER = 2**62
+
+
+class Rules(NamedTuple):
+    """What a policy does with i servers on and j jobs, for i = 0..C.
+
+    The i-th server turns off when j <= `off[i]`; -1 is never, and `off[0]` is -1.
+
+    The number of setups is given by ramps. Row i owns ramps `first[i]` to `first[i + 1] - 1`,
+    ordered by `start`. From j = `start` up to the next ramp, `count` setups run, and one more for
+    each further `step` jobs (none if `step` is 0), up to C - i. Below its first ramp a row has no
+    setups. Ramps keep the families at O(C) numbers, where a table of thresholds takes O(C^2).
+    """
+
+    off: Ints
+    first: Ints
+    start: Ints
+    count: Ints  # type: ignore[assignment]
+    step: Ints
+
+    @property
+    def servers(self) -> int:
+        """C."""
+        return len(self.off) - 1
+
+    def setups(self, on: int, jobs: Ints) -> Ints:
+        """The number of setups in row `on` at each of `jobs`."""
+        ramps = slice(self.first[on], self.first[on + 1])
+        start, count, step = self.start[ramps], self.count[ramps], self.step[ramps]
+        if not len(start):
+            return np.zeros_like(jobs)
+        at = np.searchsorted(start, jobs, side="right") - 1
+        extra = np.where(step[at] > 0, (jobs - start[at]) // np.maximum(step[at], 1), 0)
+        return np.where(at < 0, 0, np.minimum(count[at] + extra, self.servers - on))
+
+    def turn_on(self) -> Ints:
+        """For i = 0..C, the fewest jobs at which a setup runs, or `NEVER`."""
+        used = self.first[1:] > self.first[:-1]
+        on = np.full(len(used), NEVER)
+        on[used] = self.start[self.first[:-1][used]]
+        return on
+
+    def static(self) -> int:
+        """The number of servers below the first one that ever turns off."""
+        stops = self.off >= 0
+        return int(stops.argmax()) - 1 if stops.any() else self.servers
+
+    def last_change(self, lowest: int, highest: int) -> int:
+        """The number of jobs past which nothing changes in rows `lowest` to `highest`."""
+        ramps = slice(self.first[lowest], self.first[highest + 1])
+        rows = np.repeat(np.arange(lowest, highest + 1), np.diff(self.first[lowest : highest + 2]))
+        room = np.maximum(self.servers - rows - self.count[ramps], 0)
+        ends = self.start[ramps] + self.step[ramps] * room
+        return int(max(highest, ends.max(initial=0), self.off[lowest : highest + 1].max() + 1))
+
+
+def one_ramp_each(off: Ints, start: Ints, count: Ints, step: Ints | int = 0) -> Rules:
+    """Rules with one ramp in each of rows 0..C-1, or none where `count` is 0."""
+    used = count > 0
+    first = np.zeros(len(off) + 1, np.int64)
+    np.cumsum(used, out=first[1:-1])
+    first[-1] = first[-2]
+    return Rules(off, first, start[used], count[used], (np.zeros_like(start) + step)[used])
+
+
+def bulk_rules(off: Ints, on: Ints) -> Rules:
+    """Rules under which row i starts every server that is off from `on[i]` jobs up."""
+    return one_ramp_each(off, on, np.arange(len(on), 0, -1))
+
+
+def visited_rows(farm: Farm, rules: Rules) -> tuple[int, int]:
+    """The fewest and the most servers on in the long run. Refuses a policy with no long run."""
+    falls = rules.off[1:] < rules.off[:-1]
+    if falls.any():
+        server = int(falls.argmax()) + 1
+        raise InputError(
+            f"the policy's turn_off falls from {rules.off[server - 1]} for server {server - 1} to "
+            f"{rules.off[server]} for server {server}. Servers stop from the last one down, so "
+            "list the thresholds in rising order."
+        )
+    base, top = rules.static(), int((rules.first[1:] == rules.first[:-1]).argmax())
+    if top <= farm.offered_load:
+        raise InputError(
+            f"the policy never has more than {top} server{'s' * (top != 1)} on, and arrival rate "
+            f"{shown(farm.arrival_rate)} at service rate {shown(farm.service_rate)} needs more: "
+            f"the queue would grow without bound. Let it use at least "
+            f"{int(farm.offered_load) + 1} servers."
+        )
+    if top < base:
+        raise InputError(
+            f"the policy neither starts nor stops server {top + 1}, so its cost depends on how the "
+            f"farm begins. Give turn_on[{top}] a threshold, or that server a turn_off."
+        )
+    return base, top
