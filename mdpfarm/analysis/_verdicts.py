@@ -91,7 +91,7 @@ def _findings(rows: Iterable[Choices]) -> Iterator[tuple[int, _Findings]]:
     for on, may_stop, may_stay, fewest, most in rows:
         servers, jobs = max(servers, on), np.arange(len(most))
         stops, stays = ~may_stay, ~may_stop
-        kept_from = stays.argmax() if stays.any() else np.inf
+        kept_from = float(stays.argmax()) if stays.any() else np.inf
         dropped = stays & (most < np.maximum.accumulate(np.where(stays, fewest, 0)))
         late = stops & (jobs > kept_from)
         early = stops & ~late & (jobs >= kept_above)

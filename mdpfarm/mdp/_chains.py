@@ -43,10 +43,10 @@ def gain_and_bias(chain: Matrix, costs: Floats) -> tuple[Floats, Floats]:
     """The average cost from each state, and a bias that is 0 at each class's first state."""
     classes = closed_classes(chain)
     if len(classes) == 1:
-        return _one_class(chain, costs, int(classes[0][0]))
+        return one_class(chain, costs, int(classes[0][0]))
     gain, bias, passing = np.zeros(len(costs)), np.zeros(len(costs)), np.ones(len(costs), bool)
     for states in classes:
-        gain[states], bias[states] = _one_class(chain[states][:, states], costs[states], 0)
+        gain[states], bias[states] = one_class(chain[states][:, states], costs[states], 0)
         passing[states] = False
     if passing.any():
         states = np.flatnonzero(passing)
@@ -69,7 +69,8 @@ def stationary_law(chain: Matrix, states: Ints) -> Floats:
     return np.maximum(law, 0.0)
 
 
-def _one_class(chain: Matrix, costs: Floats, anchor: int) -> tuple[Floats, Floats]:
+def one_class(chain: Matrix, costs: Floats, anchor: int) -> tuple[Floats, Floats]:
+    """The gain and bias of a chain with one recurrent class, with the bias 0 at `anchor`."""
     system = _bordered(chain, anchor)
     factors = _factor(system)
     bias = factors.solve(costs)

@@ -14,11 +14,12 @@ from mdpfarm.model._jit import kernel
 
 def farm_sweeps(farm: Scaled, values: Floats, count: int) -> Floats:
     """Run `count` sweeps on `values[i, j]` in place, and return what one more would add."""
-    rate, padded = step_rate(farm), _padded(values)
-    _sweeps(farm, rate, padded, count, True)
-    values[:] = padded[:-1, 1:-1]
-    _sweeps(farm, rate, padded, 1, False)
-    return padded[:-1, 1:-1] - values
+    old, new = _padded(values), _padded(values)
+    _sweeps(farm, step_rate(farm), old, new, count + 1)
+    if count % 2:
+        old, new = new, old
+    values[:] = old[:-1, 1:-1] - old[0, 1]
+    return (new - old)[:-1, 1:-1]
 
 
 def greedy_targets(farm: Scaled, values: Floats) -> Ints:
@@ -41,37 +42,28 @@ def _padded(values: Floats) -> Floats:
 
 
 @kernel
-def _sweeps(farm: Scaled, rate: float, values: Floats, count: int, relative: bool) -> None:
-    """`values` has a spare row on top and a spare column on each side."""
-    width = values.shape[1] - 2
-    jobs, least, fresh = np.empty(width), np.empty(width), np.empty(width)
-    for j in range(width):
-        jobs[j] = j
-    up, down, holding, idle_cost = farm.arrival / rate, 1.0 / rate, 1 / farm.arrival, farm.idle_cost
+def _sweeps(farm: Scaled, rate: float, old: Floats, new: Floats, count: int) -> None:
+    """Sweep from one array to the other and back. Each has a spare top row and side columns."""
+    width = old.shape[1] - 2
+    cost, down = np.empty((farm.servers + 1, width)), np.empty((farm.servers + 1, width))
+    for i in range(farm.servers + 1):
+        for j in range(width):
+            cost[i, j] = j / farm.arrival + farm.idle_cost * max(i - j, 0)
+            down[i, j] = min(i, j) / rate
+    least, up = np.empty(width), farm.arrival / rate
     for _ in range(count):
-        drift = 0.0
         for j in range(width):
             least[j] = np.inf
         for i in range(farm.servers + 1):
-            row, above, on = values[i], values[i + 1], float(i)
-            price, climb = (
-                (farm.servers - i) * farm.setup_cost,
-                (farm.servers - i) * farm.setup / rate,
-            )
+            price = (farm.servers - i) * farm.setup_cost
+            climb = (farm.servers - i) * farm.setup / rate
+            row, above, fresh, holding, served = old[i], old[i + 1], new[i], cost[i], down[i]
             for j in range(width):  # Written with conditionals, which the compiler vectorises.
-                here, busy = row[j + 1], jobs[j] if jobs[j] < on else on
-                hold = here + (
-                    holding * jobs[j]
-                    + idle_cost * (on - busy)
-                    + up * (row[j + 2] - here)
-                    + down * busy * (row[j] - here)
-                )
+                here = row[j + 1]
+                hold = here + (holding[j] + up * (row[j + 2] - here) + served[j] * (row[j] - here))
                 start = hold + (price + climb * (above[j + 1] - here))
                 kept = hold if hold < least[j] else least[j]
                 least[j] = kept
-                fresh[j] = start if start < kept else kept
-            if relative and i == 0:
-                drift = fresh[0] - row[1]
-            for j in range(width):
-                row[j + 1] = fresh[j] - drift
-            row[width + 1] = row[width]
+                fresh[j + 1] = start if start < kept else kept
+            fresh[width + 1] = fresh[width]
+        old, new = new, old

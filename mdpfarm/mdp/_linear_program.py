@@ -1,6 +1,7 @@
 """The average-cost MDP as a linear program over state-action frequencies."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -40,7 +41,7 @@ def linear_program(
     report(f"Solving a linear program over {pairs:,} state-action pairs")
     # One balance equation is redundant; the total of 1 takes its place.
     flows = sparse.csr_array(owners(mdp) - mdp.transitions.T)[1:]
-    balance = sparse.vstack([flows, sparse.csr_array(np.ones((1, pairs)))])
+    balance: Any = sparse.vstack([flows, sparse.csr_array(np.ones((1, pairs)))])
     totals = np.zeros(mdp.size)
     totals[-1] = 1.0
     scale = float(np.median(abs(mdp.costs[mdp.costs != 0]))) if mdp.costs.any() else 1.0

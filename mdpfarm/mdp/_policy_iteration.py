@@ -1,9 +1,11 @@
 """Howard's policy iteration, in the form that allows several recurrent classes."""
 
+import contextlib
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mdpfarm.mdp._chains import gain_and_bias
+from mdpfarm.mdp._chains import gain_and_bias, one_class
 from mdpfarm.mdp._problem import (
     FiniteMDP,
     MDPSolution,
@@ -20,6 +22,7 @@ from mdpfarm.model._progress import report
 # An action replaces the current one only if it is better by more than rounding.
 _NOISE = 2.0**-48
 _GAIN_NOISE = 1e-11
+_DISCOUNT = 1e-11
 
 
 def evaluate_policy(mdp: FiniteMDP, policy: ArrayLike) -> tuple[Floats, Floats]:
@@ -45,7 +48,7 @@ def policy_iteration(
     for iterations in range(1, limit + 1):
         report(f"Policy iteration on {mdp.size:,} states: iteration {iterations}")
         seen.add(hash(policy.tobytes()))
-        gain, bias = evaluate_policy(mdp, policy)
+        gain, bias = _safely_evaluated(mdp, policy)
         better = _improved(mdp, policy, gain, bias)
         if iterations == limit or hash(better.tobytes()) in seen:
             break
@@ -55,8 +58,12 @@ def policy_iteration(
     if np.array_equal(better, policy) and relative_width(least, most, floor) > tolerance:
         raise start_matters(least, most)
     values = mdp.costs + mdp.transitions @ bias
-    low = min(float((least_by_state(mdp, values)[0] - bias).min()), least)
-    high = max(float((values[policy] - bias).max()), most)
+    residual = values - bias[mdp.states]
+    # The bounds hold for any multiple of the bias. One just off 1 gives each pair slack in
+    # proportion to its cost, which absorbs the larger rounding errors of costly states.
+    slack = tolerance / 8 * (mdp.costs - residual)
+    low = min(float(max(residual.min(), (residual + slack).min())), least)
+    high = max(float(min(residual[policy].max(), (residual - slack)[policy].max())), most)
     width = relative_width(low, high, floor)
     if not width <= tolerance:
         remedy = "Raise max_iterations" if iterations == limit else "Use a larger tolerance"
@@ -67,6 +74,20 @@ def policy_iteration(
     return MDPSolution(
         cost=most, cost_bounds=(low, high), policy=policy, bias=bias, iterations=iterations
     )
+
+
+def _safely_evaluated(mdp: FiniteMDP, policy: Ints) -> tuple[Floats, Floats]:
+    """The gain and bias, or those of a slightly discounted chain where they would be noise.
+
+    A policy on the way can have a trap that is left once in 1e30 steps. Its bias then has no
+    correct digit, not even the sign. The discounted one still points the right way.
+    """
+    chain, costs = mdp.transitions[policy], mdp.costs[policy]
+    with contextlib.suppress(ConvergenceError):
+        gain, bias = gain_and_bias(chain, costs)
+        if abs(bias).max() * _DISCOUNT <= abs(costs).max():
+            return gain, bias
+    return one_class(chain * (1 - _DISCOUNT), costs, 0)
 
 
 def _improved(mdp: FiniteMDP, policy: Ints, gain: Floats, bias: Floats) -> Ints:

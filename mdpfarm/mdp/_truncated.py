@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Truncated:
         before, jobs = np.indices(self.law.shape)
         on = np.minimum(before, self.targets)
         busy = np.minimum(on, jobs)
-        counts: dict[str, Ints] = {
+        counts: dict[str, Any] = {
             "jobs": jobs,
             "busy": busy,
             "idle": on - busy,
@@ -56,9 +57,9 @@ class Truncated:
 
 def require_room(farm: Scaled, last: float, method: str) -> None:
     """Refuse a cut-off that is past the size limit of `method`."""
-    require_size(farm, last, all_pairs=method != "value-iteration")
     if method == "linear-program":
         require_small((farm.servers + 1) ** 2 * (int(last) + 1))
+    require_size(farm, last, all_pairs=method != "value-iteration")
 
 
 def solve_truncated(

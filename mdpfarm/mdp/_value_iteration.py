@@ -60,9 +60,9 @@ def iterate(
 ) -> tuple[float, float, int]:
     """Sweep until the bounds meet; `work` is one sweep's. Returns them and the sweeps taken."""
     tolerance, limit = real("tolerance", tolerance), whole("max iterations", limit, least=1)
-    done, batch = 0, 8
+    done = 0
     while True:
-        batch = min(2 * batch, max(_BATCH_WORK // work, 1), limit - done)
+        batch = min(16 + done // 8, max(_BATCH_WORK // work, 1), limit - done)
         change = sweeps(values, batch)
         done += batch
         low, high = float(change.min()), float(change.max())

@@ -33,6 +33,8 @@ def real(name: str, value: object, *, zero: bool = False) -> float:
 
 def whole(name: str, value: object, *, least: int) -> int:
     """`value` as an int from `least` up. A float with no fraction is accepted."""
+    if type(value) is int and least <= value <= LARGEST_COUNT:  # Long lists come through here.
+        return value
     remedy = f"Use a whole number from {least} to {LARGEST_COUNT:,}."
     if isinstance(value, float) and value.is_integer():
         value = int(value)

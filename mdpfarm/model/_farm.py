@@ -96,7 +96,7 @@ def _as_rates(keys: Mapping[str, Any]) -> dict[str, Any]:
         if key not in known:
             raise unknown("key", key, known)
         rate = _RATE_OF_TIME.get(key)
-        if rate in keys:
+        if rate and rate in keys:
             raise InputError(
                 f"{rate.replace('_', ' ')} {shown(keys[rate])} and {key.replace('_', ' ')} "
                 f"{shown(value)} are both given. Keep one."

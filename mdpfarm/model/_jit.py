@@ -23,7 +23,7 @@ def kernel(function: _Function) -> _Function:
         return cast("_Function", numba.njit(**_OPTIONS)(function))
 
 
-class _Announcer(event.Listener):  # type: ignore[misc]
+class _Announcer(event.Listener):
     """Explains the pause of a first run."""
 
     def on_start(self, happening: Any) -> None:

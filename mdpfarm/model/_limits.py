@@ -28,7 +28,7 @@ def require_memory(job: str, size: float, remedy: str) -> None:
     limit = memory_limit()
     if not size <= limit:
         raise SizeLimitError(
-            f"{job} needs about {size / 1e9:,.3g} GB of memory, past the size limit of "
+            f"{job} needs about {_gigabytes(size)} GB of memory, past the size limit of "
             f"{limit / 1e9:g} GB. {remedy}, or raise the limit with {_VARIABLE}."
         )
 
@@ -38,7 +38,11 @@ def require_states(job: str, states: float, size: float, remedy: str) -> None:
     require_memory(job, size, remedy)
     if states > _STATES_PER_BYTE * memory_limit():
         raise SizeLimitError(
-            f"{job} has {states:.3g} states (in about {size / 1e9:.3g} GB of memory), past the "
+            f"{job} has {states:.3g} states (in about {_gigabytes(size)} GB of memory), past the "
             f"size limit of {_STATES_PER_BYTE * memory_limit():.3g}. {remedy}, or raise the limit "
             f"with {_VARIABLE}."
         )
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.0f}" if 1e11 < size < 1e18 else f"{size / 1e9:.3g}"
