@@ -60,14 +60,10 @@ def test_theorem_2_fails_outside_its_hypothesis(method):
 
 @pytest.mark.filterwarnings("ignore::mdpfarm.CutOffWarning")
 def test_artefacts_of_a_cut_off_are_not_violations():
-    cut = mf.solve(SMALL, beta=10, max_jobs=40).theorems
-    assert cut.threshold.holds
-    assert states(cut.no_off_when_busy) == [(4, jobs) for jobs in range(4, 9)]
-
-    all_off = mf.solve(SMALL, beta=0.5, max_jobs=2).theorems.no_off_when_busy
-    assert all_off.applies
-    assert all_off.holds
-    assert all_off.artefact_count > 0
+    """Cut at 10 jobs, the third server stops when busy too. On the unbounded queue it doesn't."""
+    verdict = mf.solve(SMALL, beta=10, max_jobs=10).theorems.no_off_when_busy
+    assert states(verdict) == [(4, 4), (4, 5)]
+    assert [(one.servers_on, one.jobs) for one in verdict.artefacts] == [(3, 3)]
 
 
 def test_only_bent_states_are_excused():

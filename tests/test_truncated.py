@@ -34,7 +34,7 @@ def test_the_fast_sweep_is_a_bellman_step_over_all_actions(setup_rate):
     problem, mdp = scaled(farm, Prices(0.7, 0)), mf.mdp.farm_mdp(farm, max_jobs=20, beta=0.7)
     values = np.random.default_rng(1).normal(scale=30, size=(7, 21))
     stepped, pairs = mdp.bellman_step(values.ravel())
-    assert (values + farm_sweeps(problem, values, 0)).ravel() == pytest.approx(stepped)
+    assert (values + farm_sweeps(problem, values.copy(), 0)).ravel() == pytest.approx(stepped)
     assert greedy_targets(problem, values).ravel().tolist() == (pairs % 7).tolist()
 
 

@@ -57,15 +57,19 @@ def policy_bias(
     gain: float,
     rows: Floats,
     tails: Floats,
+    thorough: bool,
 ) -> Bias:
-    """The policy's bias. `rows` and `tails` hold its stationary law, and `rows` is overwritten."""
+    """The policy's bias. `rows` and `tails` hold its stationary law, and `rows` is overwritten.
+
+    `thorough` refines every row that turns servers off, which only very costly setups need.
+    """
     median = int(np.searchsorted(np.cumsum(law.weight), 0.5))
     while median < farm.servers and off[median] == off[median + 1]:
         median -= 1
     excess = law.jobs / farm.arrival + farm.idle_cost * law.idle + farm.setup_cost * law.setups
     excess -= gain
     bias = Bias(np.empty(rows.shape[1]), np.full(farm.servers, -setup_price(farm)), rows)
-    _sweep(farm, work, off, on, gain, median, excess, law.below, tails, bias)
+    _sweep(farm, work, off, on, gain, median, excess, law.below, tails, bias, thorough)
     return bias
 
 
@@ -81,6 +85,7 @@ def _sweep(
     below: Floats,
     tails: Floats,
     bias: Bias,
+    thorough: bool,
 ) -> None:
     servers, lam, slope = farm.servers, farm.arrival, work.slope
     last = len(bias.top) - 1
@@ -104,7 +109,7 @@ def _sweep(
                 rise[j] = 0.0
             for j in range(max(back, 0), last + 1):
                 slope[j] += rise[j]
-            if i <= lam:
+            if i <= lam or (thorough and back >= 0):
                 _refine(farm, work, gain, i, back, on[i], rise, unit_rise, unit_net)
             if back < 0:
                 bias.empty[i] = work.net[0]

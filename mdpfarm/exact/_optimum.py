@@ -47,14 +47,14 @@ def likely_last_threshold(farm: Scaled) -> float:
 def optimum(farm: Scaled, tolerance: float, max_iterations: int) -> Optimum:
     """The optimal thresholds, certified to the relative `tolerance`.
 
-    The search only proposes; the certificate decides. If the search repeats a policy that the
-    certificate rejects, or runs out of iterations, this raises.
+    The search only proposes; the certificate decides. A policy that it rejects is evaluated
+    again with more care; if that doesn't help, or the iterations run out, this raises.
     """
     last = _checked_size(farm, likely_last_threshold(farm))
     gain, top = _static_start(farm, last)
     off, on = np.full(farm.servers + 1, -1), np.zeros(farm.servers, np.int64)
-    low, high, iterations, rejected_tails = -math.inf, math.inf, 0, 0
-    while iterations < max_iterations and rejected_tails < 3:
+    low, high, iterations, attempts = -math.inf, math.inf, 0, 0
+    while iterations < max_iterations and attempts < 3:
         work, rows = workspace(farm, last), np.empty((farm.servers + 1, last + 1))
         tails = np.zeros((farm.servers + 1, farm.servers + 1))
         seen: set[bytes] = set()
@@ -78,7 +78,7 @@ def optimum(farm: Scaled, tolerance: float, max_iterations: int) -> Optimum:
             )
             jobs, idle, setups = means = law.means()
             gain = jobs / farm.arrival + farm.idle_cost * idle + farm.setup_cost * setups
-            bias = policy_bias(farm, work, off, on, law, gain, rows, tails)
+            bias = policy_bias(farm, work, off, on, law, gain, rows, tails, attempts > 0)
             top = bias.top
         if bias is not None:
             report(f"Certifying the optimum over {rows.size:,} states")
@@ -86,12 +86,11 @@ def optimum(farm: Scaled, tolerance: float, max_iterations: int) -> Optimum:
             low, high = min(low, gain), max(high, gain)
             if high - low <= tolerance * gain:
                 return Optimum(off, on, gain, (low, high), means, law.weight, bias, iterations)
-            if low > -math.inf:
-                break
-            rejected_tails += 1
+            attempts += 1
+        if bias is None or low == -math.inf:  # The repeating part starts further out.
+            last = _checked_size(farm, 1.5 * last)
+            top = np.concatenate((top, np.zeros(last + 1 - len(top))))
         del rows, tails, bias
-        last = _checked_size(farm, 1.5 * last)
-        top = np.concatenate((top, np.zeros(last + 1 - len(top))))
     remedy = (
         "Raise max_iterations."
         if iterations >= max_iterations

@@ -36,7 +36,7 @@ def reading(path: PathLike, kind: str, version: int) -> Iterator[dict[str, Any]]
             raise InputError(f"its format is {shown(found)}. Give a {kind} file here.")
         found = table.pop("version", 1)
         if type(found) is not int or found < 1:
-            raise InputError(f"version {shown(found)} doesn't exist. Use version = {version}.")
+            raise InputError(f"version {shown(found)} isn't valid. Write version = {version}.")
         if found > version:
             raise InputError(
                 f"version {found} is newer than this mdpfarm reads ({version}). Upgrade mdpfarm."

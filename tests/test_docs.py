@@ -1,0 +1,54 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if blocks(page, "(?:python|sh)")],
+    ids=lambda page: page.name,
+)
+def test_examples(page, tmp_path, monkeypatch, cli):
+    for folder in "policies", "farms":
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in blocks(page, "python"):
+        exec(compile(code, page.name, "exec"), names)
+    for script in blocks(page, "sh"):
+        for line in script.replace("\\\n", "").splitlines():
+            program, *arguments = shlex.split(line, comments=True)
+            assert program == "mdpfarm", "an example that isn't run belongs in a console block"
+            status, _, errors = cli("", *arguments)
+            assert status == 0, errors
+
+
+@every_page
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_readme_shows_todays_output(cli):
+    command, *shown = blocks(PAGES[0], "console")[0].split("$ mdpfarm ")[1].splitlines()
+    printed = cli(command.removesuffix(" --out out"))[1].splitlines()
+    unsteady = re.compile(r"certified to \S+")
+    assert [unsteady.sub("", line) for line in shown] == [
+        unsteady.sub("", line) for line in printed
+    ]
