@@ -1,0 +1,76 @@
+"""Solving a chain: the choice of method, and the result."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mdpfarm.model._checks import shown, unknown, whole
+from mdpfarm.model._errors import InputError
+from mdpfarm.rrr._blocks import blocks_of
+from mdpfarm.rrr._chain import Chain
+from mdpfarm.rrr._law import Law, law_of, require_stable
+from mdpfarm.rrr._passage import closed_form, logarithmic_reduction, one_way_order
+from mdpfarm.rrr._reward import Reward, Values
+
+_METHODS = ("auto", "rrr", "logarithmic-reduction")
+
+
+@dataclass(frozen=True, eq=False)
+class ChainSolution:
+    """A chain's stationary law. `method` is "rrr" or "logarithmic-reduction"."""
+
+    method: str
+    _law: Law = field(repr=False)
+
+    def probability(self, state: Hashable, *, column: int | None = None) -> float:
+        """The probability of a finite state, of a whole row, or of one column of a row."""
+        law = self._law
+        if state in law.states and column is None:
+            return float(law.finite[law.states[state]])
+        if state not in law.rows:
+            raise InputError(
+                f"{shown(state)} is not a row of the chain. Give a row, or a finite state with "
+                "no column."
+            )
+        if column is None:
+            return float(law.all_levels[law.live_phases % len(law.rows) == law.rows[state]].sum())
+        level, offset = divmod(whole("column", column, least=0), law.width)
+        phases = law.first_level @ np.linalg.matrix_power(law.ratio, level)
+        return float(phases[law.live_phases == offset * len(law.rows) + law.rows[state]].sum())
+
+    def reward(
+        self, *, finite: Values = 0.0, rows: Values = 0.0, per_column: float = 0.0
+    ) -> Reward:
+        """The reward that is finite(x) in state x, and rows(i) + per_column * j in row i, column j.
+
+        `finite` and `rows` are each a number, a function of the label, or a mapping in which
+        missing labels earn 0.
+        """
+        return Reward(self._law, finite, rows, per_column)
+
+
+def solve(chain: Chain, *, method: str = "auto", max_iterations: int = 100) -> ChainSolution:
+    """The stationary law of a stable chain with one recurrent class.
+
+    "rrr" is in closed form. It needs vertical moves that go one way, and forward and backward
+    moves of one column that keep to their row. "logarithmic-reduction" takes any chain, within
+    `max_iterations` steps. "auto" uses the first where it applies.
+    """
+    if not isinstance(chain, Chain):
+        raise InputError(f"{shown(chain)} is not a chain. Use Chain(finite=..., rows=...).")
+    if method not in _METHODS:
+        raise unknown("method", method, _METHODS)
+    max_iterations = whole("max_iterations", max_iterations, least=1)
+    blocks = blocks_of(chain)
+    require_stable(blocks)
+    order = None if method == "logarithmic-reduction" else one_way_order(blocks)
+    if order is not None:
+        return ChainSolution("rrr", law_of(blocks, closed_form(blocks, order)))
+    if method == "rrr":
+        raise InputError(
+            "method 'rrr' has no closed form for this chain: its vertical moves form a cycle, or a "
+            "forward or backward move changes the row or skips a column. Use method='auto'."
+        )
+    passage = logarithmic_reduction(blocks, max_iterations)
+    return ChainSolution("logarithmic-reduction", law_of(blocks, passage))
