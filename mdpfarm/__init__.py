@@ -1,7 +1,7 @@
 """When should a server farm turn servers on and off?
 
-The public names are those in `__all__` here and in `mdpfarm.policies`, `mdpfarm.mdp` and
-`mdpfarm.plot`. They load on first use, so that importing the package is quick.
+The public names are those in `__all__`, here and in the subpackages that it lists. They load on
+first use, so that importing the package is quick.
 """
 
 import importlib
@@ -12,49 +12,78 @@ from mdpfarm.model._farm import Farm, load_farm
 from mdpfarm.model._metrics import Metrics
 
 if TYPE_CHECKING:
-    from mdpfarm import mdp, plot, policies
+    from mdpfarm import formulas, mdp, plot, policies, rrr
+    from mdpfarm.analysis._best_on_frontier import BestPolicy
     from mdpfarm.analysis._compare import Comparison, Contender, compare
-    from mdpfarm.analysis._evaluate import evaluate
+    from mdpfarm.analysis._distributions import DiscreteLaw, Distributions, ResponseTime
+    from mdpfarm.analysis._evaluate import distributions, evaluate
+    from mdpfarm.analysis._frontier import Frontier, frontier, optimize
+    from mdpfarm.analysis._goals import ProductCost
+    from mdpfarm.analysis._graph import transition_graph
+    from mdpfarm.analysis._hull import FrontierPoint
     from mdpfarm.analysis._solution import Solution
     from mdpfarm.analysis._solve import solve
     from mdpfarm.analysis._theorems import check_theorems
-    from mdpfarm.analysis._tuning import Search
+    from mdpfarm.analysis._trials import Search
+    from mdpfarm.analysis._tune import Tuning, tune
     from mdpfarm.analysis._verdicts import Theorems, Verdict, Violation
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BestPolicy",
     "Comparison",
     "Contender",
     "ConvergenceError",
     "CutOffWarning",
+    "DiscreteLaw",
+    "Distributions",
     "Farm",
+    "Frontier",
+    "FrontierPoint",
     "InputError",
     "Metrics",
+    "ProductCost",
+    "ResponseTime",
     "Search",
     "SizeLimitError",
     "Solution",
     "Theorems",
+    "Tuning",
     "Verdict",
     "Violation",
     "check_theorems",
     "compare",
+    "distributions",
     "evaluate",
+    "formulas",
+    "frontier",
     "load_farm",
     "mdp",
+    "optimize",
     "plot",
     "policies",
+    "rrr",
     "solve",
+    "transition_graph",
+    "tune",
 ]
 
-_SUBPACKAGES = ("mdp", "plot", "policies")
+_SUBPACKAGES = ("formulas", "mdp", "plot", "policies", "rrr")
 _HOMES = {
+    "analysis._best_on_frontier": ("BestPolicy",),
     "analysis._compare": ("Comparison", "Contender", "compare"),
-    "analysis._evaluate": ("evaluate",),
+    "analysis._distributions": ("DiscreteLaw", "Distributions", "ResponseTime"),
+    "analysis._evaluate": ("distributions", "evaluate"),
+    "analysis._frontier": ("Frontier", "frontier", "optimize"),
+    "analysis._goals": ("ProductCost",),
+    "analysis._graph": ("transition_graph",),
+    "analysis._hull": ("FrontierPoint",),
     "analysis._solution": ("Solution",),
     "analysis._solve": ("solve",),
     "analysis._theorems": ("check_theorems",),
-    "analysis._tuning": ("Search",),
+    "analysis._trials": ("Search",),
+    "analysis._tune": ("Tuning", "tune"),
     "analysis._verdicts": ("Theorems", "Verdict", "Violation"),
 }
 

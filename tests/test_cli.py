@@ -1,4 +1,5 @@
 import json
+import math
 import os
 import signal
 import subprocess
@@ -17,7 +18,7 @@ def test_the_main_job(cli, tmp_path):
     for text in "1.1183293", "Keep 57 servers on", "Start the rest at 83 jobs", "1.1192101":
         assert text in out
     assert out.count(": holds") == 3
-    assert len(out.splitlines()) < 40
+    assert len(out.splitlines()) < 50
     assert sorted(os.listdir(tmp_path / "new/out")) == [
         "comparison.json",
         "policy.toml",
@@ -93,6 +94,12 @@ def test_advice(cli, line, words):
         (f"evaluate {SMALL} --policy bulk:static=1,k", "has no value"),
         (f"evaluate {SMALL} --policy bulk:static=1,k=1,k=2", "twice"),
         (f"evaluate {SMALL} --policy missing.toml", "can't be read"),
+        (f"evaluate {SMALL} --policy setup --percentiles 50,100", "percentile 100"),
+        (f"evaluate {SMALL} --policy setup --percentiles p95", "'p95'"),
+        (f"frontier {SMALL} --max-response-time 1", "1.08695652"),
+        (f"frontier {SMALL} --percentile 95", "has no limit"),
+        (f"frontier {SMALL} --cost epr", "Did you mean 'erp'"),
+        (f"compare {SMALL} --wake-rate 0", "wake rate 0"),
         (f"compare {SMALL} --policy static:servers=2", "without bound"),
     ],
 )
@@ -136,3 +143,26 @@ def test_progress_then_ctrl_c(tmp_path):
     assert progress.endswith(" s)\n")
     assert (process.returncode, out, err) == (130, "", "Interrupted.\n")
     assert not os.listdir(tmp_path)
+
+
+def test_variance_and_percentiles(cli):
+    line = "evaluate --servers 1 --arrival-rate 0.5 --setup-rate 1 --policy always-on --variance"
+    metrics = json.loads(cli(f"{line} --percentiles 50,99.9 --json")[1])["metrics"]
+    assert metrics["var_response_time"] == pytest.approx(4)
+    assert metrics["percentiles"] == pytest.approx(
+        {"50": 2 * math.log(2), "99.9": 2 * math.log(1000)}
+    )
+    assert "Percentile 50 of response time  1.38629" in cli(f"{line} --percentiles 50")[1]
+
+
+def test_frontier_writes_a_policy_that_keeps_the_limit(cli, tmp_path):
+    status, out, _ = cli(f"frontier {SMALL} --max-response-time 3 --out", tmp_path)
+    assert (status, sorted(os.listdir(tmp_path))) == (
+        0,
+        ["frontier.json", "frontier.png", "policy.toml"],
+    )
+    assert "Keep 2 servers on" in out
+    best = json.loads((tmp_path / "frontier.json").read_text())["best"]
+    again = json.loads(cli(f"evaluate {SMALL} --json --policy", tmp_path / "policy.toml")[1])
+    assert again["metrics"] == best["metrics"]
+    assert best["metrics"]["mean_response_time"] <= 3

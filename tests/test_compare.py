@@ -1,5 +1,9 @@
+import itertools
+
+import numpy as np
 import pytest
 from hypothesis import given, settings
+from hypothesis import strategies as st
 from support import PAPER, SMALL, farms, log_uniform
 
 import mdpfarm as mf
@@ -51,3 +55,57 @@ def test_given_policies_are_ranked_with_the_families():
     assert names[0] == "optimal"
     assert names.count("always-on") == 1
     assert result.families[names.index("bulk:static=0,k=1")].search is None
+
+
+@settings(max_examples=20)
+@given(farms(most_servers=12), log_uniform(0.1, 30), st.sampled_from([0, 0.5, 20]))
+def test_no_family_on_the_same_hardware_beats_the_optimum(farm, price, switch_cost):
+    prices = {"beta": price / farm.arrival_rate, "switch_cost": switch_cost}
+    result = mf.compare(farm, **prices)
+    assert len(result.families) == 8
+    for one in result.families:
+        assert one.cost == mf.evaluate(farm, one.name).cost(**prices)
+        assert one.cost >= result.optimum.cost_bounds[0]
+
+
+def test_sleep_needs_a_wake_rate_and_is_marked():
+    assert "sleep" not in by_family(mf.compare(SMALL))
+    sleep = by_family(mf.compare(SMALL, wake_rate=50))["sleep"]
+    assert sleep.gap < 0
+    assert not sleep.same_hardware
+
+
+def test_the_other_families_are_tuned_as_well_as_by_brute_force():
+    farm = mf.Farm(servers=6, arrival_rate=3, setup_rate=0.5, sleep_power=0.3)
+    found = by_family(mf.compare(farm, beta=2, wake_rate=2))
+    members = {
+        "delayed-off": [f"delayed-off:delay={delay}" for delay in np.geomspace(1e-3, 1e3, 200)],
+        "sleep": [f"sleep:sleepers={count},wake-rate=2" for count in range(7)],
+        "reserve": [
+            f"reserve:static={static},block={total - static},upper={upper},lower={lower}"
+            for total in (4, 5, 6)
+            for static in range(total)
+            for lower, upper in itertools.combinations(range(18), 2)
+        ],
+    }
+    for family, policies in members.items():
+        least = min(mf.evaluate(farm, policy).cost(beta=2) for policy in policies)
+        assert found[family].cost <= least * (1 + 1e-4)
+
+
+def test_tuning_under_any_cost():
+    def cost(metrics):
+        return metrics.mean_response_time * metrics.mean_power + 30 * metrics.switch_rate
+
+    every = [BulkSetup(static=static, k=k) for static in range(5) for k in range(1, 60)]
+    assert mf.tune(SMALL, "bulk", cost=cost).cost == min(cost(mf.evaluate(SMALL, p)) for p in every)
+
+
+def test_tuning_under_a_percentile_limit():
+    best = mf.tune(SMALL, "staggered", max_response_time=7, percentile=95)
+    assert best.metrics.percentiles[95] <= 7
+    every = (StaggeredThreshold(static=static, k=k) for static in range(5) for k in range(1, 12))
+    results = [mf.evaluate(SMALL, policy, percentiles=[95]) for policy in every]
+    assert best.cost <= min(one.mean_power for one in results if one.percentiles[95] <= 7)
+    with pytest.raises(mf.InputError, match="no setup policy"):
+        mf.tune(SMALL, "setup", max_response_time=2)

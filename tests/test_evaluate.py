@@ -1,20 +1,33 @@
+import dataclasses
+
 import mpmath
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import PAPER, REFERENCE, SMALL, brute_force, farms, means
+from support import (
+    PAPER,
+    REFERENCE,
+    SMALL,
+    brute_force,
+    explore,
+    farms,
+    log_uniform,
+    means,
+    stationary,
+)
 
 import mdpfarm as mf
 from mdpfarm.policies import BulkSetup, StaggeredThreshold, Static, Thresholds
 
-ENTRIES = [e for e in REFERENCE["policies"] if e["policy"].startswith(("bulk", "staggered"))]
 QUICK = farms(loads=(0.05, 0.7), setup_rates=(0.3, 10))
 
 
-@pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: entry["policy"])
+@pytest.mark.parametrize("entry", REFERENCE["policies"], ids=lambda entry: entry["policy"])
 def test_reference_policies(entry):
-    metrics = mf.evaluate(mf.Farm(**entry["farm"]), entry["policy"])
-    for name in "mean_response_time", "mean_idle", "mean_setup":
+    metrics = mf.evaluate(
+        mf.Farm(**entry["farm"]), entry["policy"], variance="var_response_time" in entry
+    )
+    for name in entry.keys() - {"farm", "policy"}:
         assert getattr(metrics, name) == pytest.approx(entry[name], rel=1e-10)
 
 
@@ -93,6 +106,11 @@ def test_optimal_stands_for_the_solution():
         (Thresholds(turn_on=[1, 2, None, 4], turn_off=[0, 1, 2, 3]), "without bound"),
         (Thresholds(turn_on=[1, 2, 3, 4], turn_off=[0, 2, 1, 3]), "rising order"),
         (Thresholds(turn_on=[1, 2, 3, None], turn_off=[-1] * 4), "neither starts nor stops"),
+        ("reserve:static=2,block=3,upper=5,lower=1", "block of at most 2"),
+        ("reserve:static=2,upper=5,lower=5", "Make upper the greater"),
+        ("sleep:sleepers=5,wake-rate=1", "at most 4"),
+        ("delayed-off:delay=-1", "delay -1"),
+        ("setup:k=1", "unknown setup parameter 'k'"),
         (7, "not a policy"),
     ],
 )
@@ -111,3 +129,57 @@ def test_action():
     actions = [policy.action(SMALL, servers_on=2, jobs=jobs) for jobs in range(10)]
     assert actions == [-1, -1, 0, 0, 0, 1, 1, 2, 2, 2]
     assert policy.action(SMALL, servers_on=4, jobs=0) == -3
+
+
+@pytest.mark.parametrize("servers", [1, 2, 10, 100, 1000, 10_000])
+def test_one_at_a_time_adds_the_mean_setup_time(servers):
+    farm = mf.Farm(servers=servers, arrival_rate=0.9 * servers, setup_rate=0.3)
+    expected = mf.formulas.mmc_response_time(farm) + 1 / 0.3
+    assert mf.evaluate(farm, "one-at-a-time").mean_response_time == pytest.approx(
+        expected, rel=1e-10
+    )
+
+
+@settings(max_examples=40)
+@given(QUICK, log_uniform(0.01, 1000))
+def test_delayed_off_matches_a_sparse_solve(farm, delay):
+    def moves(state):
+        i, j = state
+        yield (i, min(j + 1, 500)), farm.arrival_rate
+        yield (i, j - 1), min(i, j) * farm.service_rate
+        yield (i + 1, j), (min(j, farm.servers) - i) * farm.setup_rate
+        yield (i - 1, j), (i - j) / delay
+
+    states, generator = explore((0, 0), moves)
+    counts = [(j, max(i - j, 0), max(min(j, farm.servers) - i, 0)) for i, j in states]
+    metrics = mf.evaluate(farm, mf.policies.DelayedOff(delay=delay))
+    assert means(metrics) == pytest.approx(stationary(generator) @ counts, rel=1e-8)
+
+
+def test_delayed_off_runs_from_setup_to_always_on():
+    farm = mf.Farm(servers=300, arrival_rate=280, setup_rate=0.1)
+    for delay, limit in (0, "setup"), (1e-12, "setup"), (1e12, "always-on"):
+        assert means(mf.evaluate(farm, f"delayed-off:delay={delay}")) == pytest.approx(
+            means(mf.evaluate(farm, limit)), rel=1e-7, abs=1e-7
+        )
+
+
+def test_sleepers_are_servers_with_a_faster_setup():
+    farm = dataclasses.replace(SMALL, sleep_power=0.1)
+    asleep = mf.evaluate(farm, "sleep:sleepers=4,wake-rate=2")
+    quick = mf.evaluate(dataclasses.replace(farm, setup_rate=2), "setup")
+    assert (*means(asleep), asleep.switch_rate) == pytest.approx((*means(quick), quick.switch_rate))
+    assert asleep.mean_sleeping == pytest.approx(4 - 2 - quick.mean_setup)
+    assert asleep.mean_power == pytest.approx(quick.mean_power + 0.1 * asleep.mean_sleeping)
+
+
+@pytest.mark.parametrize(
+    ("static", "block", "upper", "lower"), [(1, 2, 6, 2), (0, 4, 3, 0), (2, 1, 9, 7)]
+)
+def test_reserve_block_matches_a_sparse_solve(static, block, upper, lower):
+    def setups(i, j):
+        return (static + block - i) * (j >= upper or i > static)
+
+    expected = brute_force(SMALL, lambda i, j: i > static and j <= lower, setups, (static, 0), 900)
+    policy = mf.policies.ReserveBlock(static=static, block=block, upper=upper, lower=lower)
+    assert means(mf.evaluate(SMALL, policy)) == pytest.approx(expected, rel=1e-8, abs=1e-10)

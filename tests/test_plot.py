@@ -38,3 +38,18 @@ def test_a_large_farm_gets_a_zoom_unless_axes_are_given():
 def test_formats(tmp_path, suffix, magic):
     mf.plot.save(mf.plot.threshold_map(mf.solve(SMALL)), tmp_path / f"map.{suffix}")
     assert (tmp_path / f"map.{suffix}").read_bytes().startswith(magic)
+
+
+def test_frontier_shows_every_family():
+    result = mf.frontier(SMALL, wake_rate=1)
+    labels = [text.get_text() for text in mf.plot.frontier(result).get_legend().get_texts()]
+    assert labels == ["frontier", *list(result.curves)[:-1], "sleep (other hardware)"]
+
+
+def test_the_diagram_labels_every_move_with_its_rate():
+    graph = mf.transition_graph(SMALL, "delayed-off:delay=8")
+    ax = mf.plot.transition_diagram(SMALL, "delayed-off:delay=8")
+    assert len(ax.texts) == len(graph) + graph.number_of_edges()
+    assert "0.375" in [text.get_text() for text in ax.texts]  # three idle servers
+    with pytest.raises(mf.InputError, match="states"):
+        mf.plot.transition_diagram(PAPER, "setup")

@@ -1,25 +1,62 @@
-"""`evaluate`: the metrics of a given policy."""
+"""`evaluate` and `distributions`: the long run under a given policy."""
 
+import dataclasses
+from collections.abc import Iterable
+
+from mdpfarm.analysis._distributions import Distributions
 from mdpfarm.analysis._solve import solve
 from mdpfarm.exact._evaluate import exact_metrics
+from mdpfarm.model._checks import percents
 from mdpfarm.model._costs import Prices, prices_for
+from mdpfarm.model._errors import ConvergenceError
 from mdpfarm.model._farm import Farm
 from mdpfarm.model._metrics import Metrics
 from mdpfarm.policies import Optimal, Policy
 from mdpfarm.policies._base import rules_for
 from mdpfarm.policies._reading import PolicyLike, as_policy
+from mdpfarm.policies._rules import visited_rows
 
 
 def evaluate(
-    farm: Farm, policy: PolicyLike, *, beta: float | None = None, switch_cost: float = 0.0
+    farm: Farm,
+    policy: PolicyLike,
+    *,
+    beta: float | None = None,
+    switch_cost: float = 0.0,
+    variance: bool = False,
+    percentiles: Iterable[float] = (),
 ) -> Metrics:
     """The exact long-run metrics of `policy` on the unbounded queue.
 
     `policy` is a policy, a POLICY string or the path of a policy file. `beta` and `switch_cost`
-    matter only to the policy "optimal".
+    matter only to the policy "optimal". `variance` and `percentiles`, such as [50, 99], add those
+    of the response time.
     """
-    prices = prices_for(farm, beta, switch_cost)
-    return exact_metrics(farm, rules_for(resolved(farm, policy, prices), farm))
+    prices, wanted = prices_for(farm, beta, switch_cost), percents(percentiles)
+    rules = rules_for(resolved(farm, policy, prices), farm)
+    metrics = exact_metrics(farm, rules)
+    if not variance and not wanted:
+        return metrics
+    law = Distributions(farm, rules).response_time
+    if not abs(law.mean / metrics.mean_response_time - 1) < 1e-8:
+        raise ConvergenceError(
+            f"following a job gives a mean response time of {law.mean!r}, but Little's law gives "
+            f"{metrics.mean_response_time!r}. Please report this farm and policy."
+        )
+    return dataclasses.replace(
+        metrics,
+        var_response_time=law.variance if variance else None,
+        percentiles={share: law.percentile(share) for share in wanted} or None,
+    )
+
+
+def distributions(
+    farm: Farm, policy: PolicyLike, *, beta: float | None = None, switch_cost: float = 0.0
+) -> Distributions:
+    """The long-run laws of the state, jobs, power and response time. Arguments as in `evaluate`."""
+    rules = rules_for(resolved(farm, policy, prices_for(farm, beta, switch_cost)), farm)
+    visited_rows(farm, rules)
+    return Distributions(farm, rules)
 
 
 def resolved(farm: Farm, policy: PolicyLike, prices: Prices) -> Policy:

@@ -1,7 +1,9 @@
-"""Minimising a costly function of one or two whole numbers, with few evaluations."""
+"""Minimising a costly function of a few whole numbers, with few evaluations."""
 
+import functools
+import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 # Costs this close are equal as far as the search can tell.
 FLAT = 1e-11
@@ -48,3 +50,48 @@ def spread_around(centres: Iterable[int], least: int, most: int, unit: int) -> l
             points |= {centre - reach, centre + reach}
             reach = max(2 * reach, unit)
     return sorted(point for point in points if least <= point <= most)
+
+
+def descend_both(
+    cost: Callable[[int, int], float], start: tuple[int, int], step: int, most: int, most_k: int
+) -> tuple[int, int]:
+    """Descend in s from 0 to `most`, with the best k >= 1 at each: the valleys run diagonally."""
+    best_k: dict[int, int] = {}
+
+    def profile(at: int) -> float:
+        if at not in best_k:
+            near = best_k[min(best_k, key=lambda known: abs(known - at))] if best_k else start[1]
+            best_k[at] = descend(functools.partial(cost, at), near, near // 8 + 1, 1, most_k)
+        return cost(at, best_k[at])
+
+    profile(start[0])
+    found = descend(profile, start[0], step, 0, most)
+    return found, best_k[found]
+
+
+def descend_each(
+    cost: Callable[..., float], start: Sequence[int], limits: Sequence[tuple[int, int]]
+) -> tuple[int, ...]:
+    """Descend along each axis and each diagonal of two axes in turn, until none helps."""
+    axes = [[int(k == axis) for k in range(len(start))] for axis in range(len(start))]
+    lines = axes + [
+        [a + sign * b for a, b in zip(first, second, strict=True)]
+        for first, second in itertools.combinations(axes, 2)
+        for sign in (-1, 1)
+    ]
+
+    def moved(origin: tuple[int, ...], line: list[int], steps: int) -> tuple[int, ...]:
+        ends = zip(origin, line, limits, strict=True)
+        return tuple(min(max(at + steps * way, least), most) for at, way, (least, most) in ends)
+
+    def along(origin: tuple[int, ...], line: list[int], steps: int) -> float:
+        return cost(*moved(origin, line, steps))
+
+    point, before, reach = tuple(start), None, max(most for _, most in limits)
+    while point != before:
+        before = point
+        for line in lines:
+            point = moved(
+                point, line, descend(functools.partial(along, point, line), 0, 1, -reach, reach)
+            )
+    return point

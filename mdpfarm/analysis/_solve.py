@@ -4,7 +4,6 @@ import warnings
 
 from mdpfarm.analysis._choices import thresholds_of
 from mdpfarm.analysis._solution import Evidence, Solution
-from mdpfarm.exact._evaluate import metrics_of_means
 from mdpfarm.exact._optimum import Optimum, optimum
 from mdpfarm.model._costs import prices_for, scaled
 from mdpfarm.model._errors import CutOffWarning
@@ -53,7 +52,8 @@ def solve(
     solved, edge_mass = evidence.solved, None
     if isinstance(solved, Optimum):
         turn_on, turn_off = solved.on.tolist(), solved.off[1:].tolist()
-        metrics = metrics_of_means(farm, solved.means)
+        jobs, idle, setup = solved.means
+        metrics = metrics_from(farm, jobs=jobs, busy=farm.offered_load, idle=idle, setup=setup)
     else:
         turn_on, turn_off = thresholds_of(evidence.choices())
         metrics = metrics_from(farm, **solved.means())

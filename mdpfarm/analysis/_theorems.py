@@ -40,6 +40,11 @@ def check_theorems(
     prices = prices_for(farm, beta)
     if isinstance(subject, Policy | str | os.PathLike):
         rules = rules_for(resolved(farm, subject, prices), farm)
+        if rules.idle_wait:
+            raise InputError(
+                f"policy {subject} turns servers off by a timer, so it has no one action in a "
+                "state for the theorems to judge. Check a threshold policy."
+            )
         last = rules.last_change(0, farm.servers)
         job = f"checking thresholds up to {last:,} jobs on {farm.servers:,} servers"
         require_states(job, 10 * last * farm.servers, 100 * last, "Use lower thresholds")

@@ -2,105 +2,162 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 
-from mdpfarm.analysis._search import descend, lower, scan_doubling, spread_around
+from mdpfarm.analysis._search import (
+    descend,
+    descend_both,
+    descend_each,
+    scan_doubling,
+    spread_around,
+)
+from mdpfarm.analysis._trials import Search, Trials
 from mdpfarm.exact._erlang import best_static
-from mdpfarm.exact._evaluate import screening_metrics
 from mdpfarm.model._costs import Prices, scaled
-from mdpfarm.model._errors import ConvergenceError, SizeLimitError
-from mdpfarm.model._farm import Farm
-from mdpfarm.model._progress import report
-from mdpfarm.policies import BulkSetup, Policy, StaggeredThreshold, Static
+from mdpfarm.policies import (
+    AlwaysOn,
+    BulkSetup,
+    DelayedOff,
+    OneAtATime,
+    Policy,
+    ReserveBlock,
+    Setup,
+    Sleep,
+    StaggeredThreshold,
+    Static,
+)
 
 _LARGEST_K = 2**20
 # With up to this many choices of `static`, each is tried.
 _FEW = 16
 _STARTS = 3
+# Delays are tried at this many steps to a factor of ten, out to this many such factors.
+_STEPS, _DECADES = 24, 7
+
+Tuned = tuple[Policy, Search | None]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Search:
-    """How far a family was searched.
-
-    `ranges` gives the lowest and highest value tried of each parameter. `proven` is true when no
-    other member of the family can be better; otherwise the result is the best local minimum found.
-    `skipped` counts the candidates that were past a size limit or beyond double precision.
-    """
-
-    ranges: Mapping[str, tuple[int, int]]
-    evaluations: int
-    skipped: int
-    proven: bool
+def families(wake_rate: float | None) -> list[str]:
+    """The families that can be tuned, simplest first."""
+    return [name for name in _TUNERS if wake_rate is not None or name != Sleep.family]
 
 
-def tune_static(farm: Farm, prices: Prices) -> tuple[Policy, Search]:
-    """The best static farm. Its cost is convex, so the search stops once that rises."""
-    servers = best_static(scaled(farm, prices))[0]
-    least, most = int(farm.offered_load) + 1, min(servers + 1, farm.servers)
-    search = Search(
-        ranges={"servers": (least, most)}, evaluations=most - least + 1, skipped=0, proven=True
-    )
-    return Static(servers), search
+def tuned(family: str, trials: Trials, prices: Prices | None, wake_rate: float | None) -> Tuned:
+    """The family's best member by `trials`. `prices` are given if its goal is that linear cost."""
+    return _TUNERS[family](_Hints(trials, prices, wake_rate))
 
 
-def tune_static_and_k(
-    farm: Farm, prices: Prices, family: type[BulkSetup | StaggeredThreshold]
-) -> tuple[Policy, Search]:
-    """The best `static` and `k`: a coarse scan of both, then descents from its best points."""
-    costs: dict[tuple[int, int], float] = {}
+class _Hints:
+    """Where a search should start, and where it can stop."""
+
+    def __init__(self, trials: Trials, prices: Prices | None, wake_rate: float | None) -> None:
+        self.trials, self.linear, self.wake_rate = trials, prices is not None, wake_rate or 1.0
+        self.servers, self.load = trials.farm.servers, trials.farm.offered_load
+        self.unit = max(1, int(math.sqrt(self.load) / 4))
+        self.most = self.servers
+        if prices is None:
+            sizes = Trials(trials.farm, trials.goal, trials.tried)
+            self.centre = _best_size(sizes, self.unit)
+            return
+        problem = scaled(trials.farm, prices)
+        self.centre, ceiling = best_static(problem)
+        # Keeping s on idles at least s - load, so past `most` the idling alone loses to static.
+        if problem.idle_cost > 0:
+            bound = self.load + (ceiling - 1) / problem.idle_cost
+            self.most = max(int(min(self.servers, bound)), self.centre)
+
+    def statics(self) -> list[int]:
+        """The numbers of static servers to scan."""
+        if self.most <= _FEW:
+            return list(range(self.most + 1))
+        return spread_around([self.centre], 0, self.most, self.unit)
+
+
+def _best_size(trials: Trials, unit: int) -> int:
+    least, most = int(trials.farm.offered_load) + 1, trials.farm.servers
+    start = min(spread_around([least], least, most, unit), key=lambda size: trials(Static(size)))
+    return descend(lambda size: trials(Static(size)), start, unit, least, most)
+
+
+def _static(hints: _Hints) -> Tuned:
+    if not hints.linear:
+        return Static(_best_size(hints.trials, hints.unit)), hints.trials.search(["servers"])
+    least, most = int(hints.load) + 1, min(hints.centre + 1, hints.servers)
+    ranges = {"servers": (least, most)}
+    search = Search(ranges=ranges, evaluations=most - least + 1, skipped=0, proven=True)
+    return Static(hints.centre), search
+
+
+def _static_and_k(family: type[BulkSetup | StaggeredThreshold], hints: _Hints) -> Tuned:
+    """A coarse scan of both parameters, then descents from its best points."""
 
     def cost(static: int, k: int) -> float:
-        k = 1 if static == farm.servers else k
-        if (static, k) not in costs:
-            report(f"Tuning {family.family}: {len(costs)} policies tried")
-            try:
-                metrics = screening_metrics(farm, family(static=static, k=k)._rules(farm))
-                costs[static, k] = prices.cost(metrics)
-            except (SizeLimitError, ConvergenceError):
-                costs[static, k] = math.inf
-        return costs[static, k]
+        return hints.trials(family(static=static, k=1 if static == hints.servers else k))
 
-    problem, load = scaled(farm, prices), farm.offered_load
-    centre, ceiling = best_static(problem)
-    # Keeping s on idles at least s - load, so past `most` the idling alone loses to static.
-    most = farm.servers
-    if problem.idle_cost > 0:
-        most = max(int(min(most, load + (ceiling - 1) / problem.idle_cost)), centre)
-    grid = list(range(most + 1))
-    if most > _FEW:
-        grid = spread_around([centre], 0, most, max(1, int(math.sqrt(load) / 4)))
+    grid = hints.statics()
     rough = {s: scan_doubling(functools.partial(cost, s), _LARGEST_K) for s in grid}
     ranked = sorted(grid, key=lambda s: cost(s, rough[s]))
-    best = ranked[0], rough[ranked[0]]
-    for start in ranked if most <= _FEW else ranked[:_STARTS]:
+    found = []
+    for start in ranked if hints.most <= _FEW else ranked[:_STARTS]:
         step = max(1, min(abs(start - other) for other in grid if other != start) // 2)
-        found = _descend_both(cost, start, rough[start], step, most)
-        if lower(cost(*found), cost(*best)):
-            best = found
-
-    statics, ks = zip(*costs, strict=True)
-    search = Search(
-        ranges={"static": (min(statics), max(statics)), "k": (min(ks), max(ks))},
-        evaluations=len(costs),
-        skipped=sum(map(math.isinf, costs.values())),
-        proven=False,
-    )
-    return family(static=best[0], k=best[1]), search
+        found.append(descend_both(cost, (start, rough[start]), step, hints.most, _LARGEST_K))
+    static, k = min(found, key=lambda point: cost(*point))
+    policy = family(static=static, k=1 if static == hints.servers else k)
+    return policy, hints.trials.search(["static", "k"])
 
 
-def _descend_both(
-    cost: Callable[[int, int], float], static: int, k: int, step: int, most: int
-) -> tuple[int, int]:
-    """Descend in `static`, with the best k at each, since the valleys run diagonally."""
-    best_k: dict[int, int] = {}
+def _reserve(hints: _Hints) -> Tuned:
+    """Scans `static` and the gap between the thresholds, then descends in all four parameters."""
 
-    def profile(at: int) -> float:
-        if at not in best_k:
-            near = best_k[min(best_k, key=lambda known: abs(known - at))] if best_k else k
-            best_k[at] = descend(functools.partial(cost, at), near, near // 8 + 1, 1, _LARGEST_K)
-        return cost(at, best_k[at])
+    def policy(static: int, block: int, lower: int, gap: int) -> Policy:
+        block = min(block, hints.servers - static)
+        return ReserveBlock(static=static, block=block, lower=lower, upper=lower + gap)
 
-    found = descend(profile, static, step, 0, most)
-    return found, best_k[found]
+    def cost(*point: int) -> float:
+        return hints.trials(policy(*point))
+
+    rough = []
+    for static in sorted({min(static, hints.servers - 1) for static in hints.statics()}):
+        block = min(max(hints.centre - static, 0) + hints.unit, hints.servers - static)
+        start = static, block, min(static, int(hints.load))
+        rough.append((*start, scan_doubling(functools.partial(cost, *start), _LARGEST_K)))
+    limits = (0, hints.servers - 1), (1, hints.servers), (0, _LARGEST_K), (1, _LARGEST_K)
+    starts = sorted(rough, key=lambda point: cost(*point))[:_STARTS]
+    best = min((descend_each(cost, start, limits) for start in starts), key=lambda at: cost(*at))
+    return policy(*best), hints.trials.search(["static", "block", "lower", "upper"])
+
+
+def _delayed_off(hints: _Hints) -> Tuned:
+    def policy(step: int) -> Policy:
+        return DelayedOff(
+            delay=float(f"{10 ** (step / _STEPS) / hints.trials.farm.service_rate:.3g}")
+        )
+
+    def cost(step: int) -> float:
+        return hints.trials(policy(step))
+
+    reach = _STEPS * _DECADES
+    start = min(range(-3 * _STEPS, reach, 2 * _STEPS), key=cost)
+    return policy(descend(cost, start, _STEPS // 2, -reach, reach)), hints.trials.search(["delay"])
+
+
+def _sleep(hints: _Hints) -> Tuned:
+    def cost(sleepers: int) -> float:
+        return hints.trials(Sleep(sleepers=sleepers, wake_rate=hints.wake_rate))
+
+    start = min(spread_around([hints.centre], 0, hints.servers, hints.unit), key=cost)
+    sleepers = descend(cost, start, hints.unit, 0, hints.servers)
+    return Sleep(sleepers=sleepers, wake_rate=hints.wake_rate), hints.trials.search(["sleepers"])
+
+
+_TUNERS: dict[str, Callable[[_Hints], Tuned]] = {
+    Static.family: _static,
+    AlwaysOn.family: lambda _: (AlwaysOn(), None),
+    Setup.family: lambda _: (Setup(), None),
+    OneAtATime.family: lambda _: (OneAtATime(), None),
+    BulkSetup.family: functools.partial(_static_and_k, BulkSetup),
+    StaggeredThreshold.family: functools.partial(_static_and_k, StaggeredThreshold),
+    ReserveBlock.family: _reserve,
+    DelayedOff.family: _delayed_off,
+    Sleep.family: _sleep,
+}

@@ -6,7 +6,16 @@ import typer
 
 import mdpfarm
 from mdpfarm.cli import _output, _summaries, _text, _work
-from mdpfarm.cli._options import Beta, FigureFormats, Json, Out, Overlay, SwitchCost, takes_farm
+from mdpfarm.cli._options import (
+    Beta,
+    FigureFormats,
+    Json,
+    Out,
+    Overlay,
+    SwitchCost,
+    WakeRate,
+    takes_farm,
+)
 from mdpfarm.cli._policy import checked_policy
 from mdpfarm.model._costs import prices_for
 from mdpfarm.model._farm import Farm
@@ -22,6 +31,7 @@ def compare(
     policy: Annotated[
         list[str] | None, typer.Option("--policy", metavar="POLICY", help=_POLICY)
     ] = None,
+    wake_rate: WakeRate = None,
     out: Out = None,
     figure_format: FigureFormats = "png",
     overlay: Overlay = None,
@@ -35,7 +45,9 @@ def compare(
     _output.check_folder(out)
 
     def work() -> tuple[str, _output.Files]:
-        result = mdpfarm.compare(farm, beta=beta, switch_cost=switch_cost, policies=policy or ())
+        result = mdpfarm.compare(
+            farm, beta=beta, switch_cost=switch_cost, policies=policy or (), wake_rate=wake_rate
+        )
         data, files = _output.as_json(result.to_dict()), _output.Files()
         if out:
             files = _output.solution_files(
@@ -51,37 +63,27 @@ def compare(
 def _summary(result: "mdpfarm.Comparison") -> str:
     best = result.optimum
     rows = [
-        ("Policy", "Cost", "Gap", "Response", "Power", "Searched"),
-        _row("optimal", best.cost, "", best.metrics, ""),
-        *(
-            _row(one.name, one.cost, _percent(one.gap), one.metrics, _searched(one.search))
-            for one in result.families
-        ),
+        ("Policy", "Cost", "Gap", "Response", "Power"),
+        ("optimal", f"{best.cost:#.8g}", "", *_text.means(best.metrics)),
     ]
+    searches = [f"{name}: past its size limit, so left out" for name in result.left_out]
+    for one in result.families:
+        name = _text.marked(one.name, one.same_hardware)
+        rows.append((name, f"{one.cost:#.8g}", _text.percent(one.gap), *_text.means(one.metrics)))
+        if one.search:
+            searches.append(f"{one.policy.family}: {_searched(one.search)}")
     return _text.sections(
         _summaries.headline(best),
         _summaries.advice(best),
         _summaries.verdicts(best.theorems),
         _text.table("What the simple policies lose", rows),
+        _text.block("How far each was searched", searches),
     )
 
 
-def _row(name: str, cost: float, gap: str, metrics: mdpfarm.Metrics, note: str) -> tuple[str, ...]:
-    means = f"{metrics.mean_response_time:.5g}", f"{metrics.mean_power:.5g}"
-    return name, f"{cost:#.8g}", gap, *means, note
-
-
-def _percent(gap: float) -> str:
-    if gap < 1e-10:
-        return "0%"
-    return f"{100 * gap:.3g}%" if gap < 9 else f"{100 * gap:,.0f}%"
-
-
-def _searched(search: "mdpfarm.Search | None") -> str:
-    if search is None:
-        return ""
+def _searched(search: "mdpfarm.Search") -> str:
     if search.proven:
         return "proven best"
     ranges = ", ".join(f"{name} {low:g}-{high:g}" for name, (low, high) in search.ranges.items())
-    skipped = f", {search.skipped} skipped" if search.skipped else ""
-    return f"{search.evaluations} in {ranges}{skipped}"
+    skipped = f", of which {search.skipped} were too large" if search.skipped else ""
+    return f"{search.evaluations} policies in {ranges}{skipped}"

@@ -9,6 +9,7 @@ import mdpfarm
 from mdpfarm.cli import _output, _summaries, _text, _work
 from mdpfarm.cli._options import Beta, Json, SwitchCost, takes_farm
 from mdpfarm.cli._policy import checked_policy
+from mdpfarm.model._checks import percents
 from mdpfarm.model._costs import prices_for
 from mdpfarm.model._farm import Farm
 
@@ -21,6 +22,12 @@ def evaluate(
     policy: Annotated[str, typer.Option("--policy", metavar="POLICY", help=_POLICY)],
     beta: Beta = None,
     switch_cost: SwitchCost = 0.0,
+    variance: Annotated[
+        bool, typer.Option("--variance", help="Add the variance of response time.")
+    ] = False,
+    percentiles: Annotated[
+        str, typer.Option(metavar="LIST", help="Add percentiles of response time, as in 50,95,99.")
+    ] = "",
     check_theorems: Annotated[
         bool, typer.Option("--check-theorems", help="Check the three theorems on this policy.")
     ] = False,
@@ -28,12 +35,13 @@ def evaluate(
 ) -> None:
     """Compute a given policy's cost and metrics exactly."""
     prices, chosen = prices_for(farm, beta, switch_cost), checked_policy(farm, policy)
+    shares = percents(percentiles)
 
     def work() -> str:
         from mdpfarm.analysis._evaluate import resolved
 
         actual = resolved(farm, chosen, prices)
-        metrics = mdpfarm.evaluate(farm, actual)
+        metrics = mdpfarm.evaluate(farm, actual, variance=variance, percentiles=shares)
         theorems = mdpfarm.check_theorems(actual, farm, beta=beta) if check_theorems else None
         name = policy if chosen.family == "thresholds" else str(chosen)
         if json:

@@ -43,6 +43,9 @@ Beta = Annotated[
     float | None, real_option("B", "Price of power. Default: 1 / (arrival rate * busy power).")
 ]
 SwitchCost = Annotated[float, real_option("K", "Price of turning a server on.")]
+WakeRate = Annotated[
+    float | None, real_option("R", "Tune the sleep family too, with sleepers waking at this rate.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the results to this folder.")]
 FigureFormats = Annotated[

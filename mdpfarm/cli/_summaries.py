@@ -5,9 +5,11 @@ import itertools
 from typing import TYPE_CHECKING
 
 from mdpfarm.cli._text import block, counted, farm_line, table
+from mdpfarm.model._farm import Farm
 
 if TYPE_CHECKING:
     from mdpfarm import Solution, Theorems
+    from mdpfarm.policies import Policy
 
 _THEOREMS = {
     "threshold": "1, threshold structure",
@@ -33,7 +35,22 @@ def headline(solution: "Solution") -> str:
 
 def advice(solution: "Solution") -> str:
     """The policy as instructions, with only a few of a long list of thresholds."""
-    on, off, servers = solution.turn_on, solution.turn_off, solution.farm.servers
+    return _instructions(solution.turn_on, solution.turn_off, solution.servers_on)
+
+
+def advice_for(farm: Farm, policy: "Policy") -> str:
+    """As `advice`, for a policy that isn't a solution's."""
+    from mdpfarm.exact._evaluate import shares_of_rows
+    from mdpfarm.policies import Thresholds
+
+    if not isinstance(policy, Thresholds):
+        return block("What to do", [f"Use {policy}."])
+    on = [jobs if isinstance(jobs, int) else None for jobs in policy.turn_on]
+    return _instructions(on, list(policy.turn_off), shares_of_rows(farm, policy._rules(farm)))
+
+
+def _instructions(on: list[int | None], off: list[int], shares: list[float]) -> str:
+    servers = len(on)
     static = next((server for server, jobs in enumerate(off) if jobs >= 0), servers)
     if static == servers:
         kept = "the server" if servers == 1 else f"all {servers:,} servers"
@@ -51,13 +68,12 @@ def advice(solution: "Solution") -> str:
     if servers - static == 1:
         return block("What to do", [*lines, f"Turn it off at {counted(off[-1], 'job')} or fewer."])
     lines.append("Each time that a server comes on or goes off, move to its line:")
-    return f"{block('What to do', lines)}\n{_ladder(solution, static)}"
+    return f"{block('What to do', lines)}\n{_ladder(on, [-1, *off], shares, static)}"
 
 
-def _ladder(solution: "Solution", static: int) -> str:
+def _ladder(on: list[int | None], off: list[int], shares: list[float], static: int) -> str:
     """The thresholds of the likeliest numbers of servers on, and of the two ends."""
-    on, off, shares = solution.turn_on, [-1, *solution.turn_off], solution.servers_on
-    servers, totals = solution.farm.servers, list(itertools.accumulate(shares))
+    servers, totals = len(on), list(itertools.accumulate(shares))
     quantiles = (bisect.bisect(totals, share) for share in (0.05, 0.5, 0.95))
     shown = {*(max(i, static) for i in quantiles), static, servers}
     for i in range(static, servers):

@@ -13,9 +13,11 @@ _METRICS = {
     "mean_busy": "Mean servers busy",
     "mean_idle": "Mean servers idle",
     "mean_setup": "Mean servers in setup",
+    "mean_sleeping": "Mean servers asleep",
     "mean_power": "Mean power",
     "excess_power": "Excess power",
     "switch_rate": "Switch rate",
+    "var_response_time": "Variance of response time",
 }
 
 
@@ -58,4 +60,23 @@ def metrics_table(metrics: Metrics) -> str:
     """Every metric that applies."""
     values = metrics.to_dict()
     rows = [(label, f"{values[key]:.8g}") for key, label in _METRICS.items() if key in values]
+    for share, time in (metrics.percentiles or {}).items():
+        rows.append((f"Percentile {share:g} of response time", f"{time:.6g}"))
     return table("In the long run", rows)
+
+
+def means(metrics: Metrics) -> tuple[str, str]:
+    """The mean response time and power, for a table."""
+    return f"{metrics.mean_response_time:.5g}", f"{metrics.mean_power:.5g}"
+
+
+def percent(share: float) -> str:
+    """A gap, to three digits."""
+    if abs(share) < 1e-10:
+        return "0%"
+    return f"{100 * share:.3g}%" if share < 9 else f"{100 * share:,.0f}%"
+
+
+def marked(name: str, same_hardware: bool) -> str:
+    """A policy's name, with a note if it has hardware that the optimum lacks."""
+    return name if same_hardware else f"{name} (other hardware)"

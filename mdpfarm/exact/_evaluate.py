@@ -4,77 +4,136 @@ import math
 
 import numpy as np
 
-from mdpfarm.exact._stationary import Law, stationary_law
+from mdpfarm.exact._delayed_off import DelayedLaw, delayed_off_law
+from mdpfarm.exact._stationary import NOTHING, Law, stationary_law
 from mdpfarm.model._arrays import Floats
 from mdpfarm.model._farm import Farm
 from mdpfarm.model._limits import require_memory, require_states
 from mdpfarm.model._metrics import Metrics, metrics_from
 from mdpfarm.policies._rules import Rules, visited_rows
 
-_REMEDY = "Use lower thresholds or fewer servers"
+_REMEDY = "Use lower thresholds, faster setups or fewer servers"
 
 
 def exact_metrics(farm: Farm, rules: Rules) -> Metrics:
     """The policy's metrics, with nothing truncated."""
+    if rules.idle_wait:
+        return _delayed_metrics(farm, rules)
     base, top = visited_rows(farm, rules)
-    return metrics_of_means(
-        farm, _law(farm, rules, base, top, rules.last_change(base, top)).means()
-    )
+    return _metrics(farm, rules, _law(farm, rules, base, top, rules.last_change(base, top)))
 
 
 def screening_metrics(farm: Farm, rules: Rules) -> Metrics:
     """The metrics to about 1e-11, skipping thresholds that the queue all but never reaches."""
-    return metrics_of_means(farm, _likely_part(farm, rules, 1e-14)[0].means())
+    if rules.idle_wait:
+        return _delayed_metrics(farm, rules)
+    return _metrics(farm, rules, _likely_part(farm, rules, 1e-14, 0)[0])
 
 
-def occupancy(farm: Farm, rules: Rules, edge: int) -> tuple[int, Floats]:
-    """The lowest row visited, and from it up the probability of each state, to about 1e-6.
+def law_table(farm: Farm, rules: Rules, neglect: float, edge: float = math.inf) -> Floats:
+    """P(i servers on, j jobs) as `table[i, j]`, for all but `neglect` of the probability.
 
-    States with more than `edge` jobs, which lies past the last threshold, are left out.
+    The table may also stop at `edge` jobs, which must lie past the last threshold.
     """
-    law, base, top, last = _likely_part(farm, rules, 1e-6)
-    if law.weight @ law.beyond > 1e-6:
-        last = edge
-    require_memory(f"a map of {top + 1:,} by {last + 1:,} states", 8 * (top + 1) * last, _REMEDY)
-    rows = np.zeros((top + 1, last + 1))
-    stationary_law(farm.offered_load, _setup_rate(farm), rules, base, top, last, rows)
-    rows = rows[base:]
-    rows *= law.weight[base : top + 1, None]
-    return base, rows
+    if rules.idle_wait:
+        last = farm.servers + 1
+        while (delayed := _delayed_law(farm, rules, last)).beyond.sum() > neglect and last < edge:
+            last *= 2
+        return delayed.table
+    law, base, top, last = _likely_part(farm, rules, neglect, edge)
+    table = _empty_table(top, last)
+    _law(farm, rules, base, top, last, table)
+    table *= law.weight[: top + 1, None]
+    return table
 
 
-def metrics_of_means(farm: Farm, means: tuple[float, float, float]) -> Metrics:
-    """The metrics, from the mean numbers of jobs, idle servers and setups."""
-    jobs, idle, setups = means
-    return metrics_from(farm, jobs=jobs, busy=farm.offered_load, idle=idle, setup=setups)
+def shares_of_rows(farm: Farm, rules: Rules) -> list[float]:
+    """The share of time with 0, 1, ..., C servers on, under a threshold policy."""
+    return [float(share) for share in _likely_part(farm, rules, 1e-9, 0)[0].weight]
 
 
-def _likely_part(farm: Farm, rules: Rules, neglect: float) -> tuple[Law, int, int, int]:
+def first_columns(farm: Farm, rules: Rules, last: int) -> Floats:
+    """P(i servers on, j jobs) as `table[i, j]`, for every i and j <= `last`, however small."""
+    if rules.idle_wait:
+        return _delayed_law(farm, rules, max(last, farm.servers + 1)).table[:, : last + 1]
+    base, top = visited_rows(farm, rules)
+    full = max(last, rules.last_change(base, top))
+    table = _empty_table(farm.servers, full)
+    weight = _law(farm, rules, base, top, full, table).weight
+    return table[:, : last + 1] * weight[:, None]
+
+
+def _metrics(farm: Farm, rules: Rules, law: Law) -> Metrics:
+    jobs, idle, setup = law.means()
+    sleeping = switch_rate = None
+    if rules.wake_rate:
+        waking = float(law.weight @ law.waking)
+        asleep = np.maximum(rules.sleepers - np.arange(farm.servers + 1) - law.waking, 0)
+        sleeping = float(law.weight @ asleep)
+        switch_rate = rules.wake_rate * waking + farm.setup_rate * max(setup - waking, 0)
+    return metrics_from(
+        farm,
+        jobs=jobs,
+        busy=farm.offered_load,
+        idle=idle,
+        setup=setup,
+        sleeping=sleeping,
+        switch_rate=switch_rate,
+    )
+
+
+def _likely_part(
+    farm: Farm, rules: Rules, neglect: float, edge: float
+) -> tuple[Law, int, int, int]:
     """The law when thresholds past some column J are dropped, with P(jobs > J) under `neglect`.
 
-    Returns it with the lowest and highest row, and J.
+    J grows no further once it is past both the last threshold and `edge`. Returns the law with
+    the lowest and highest row, and J.
     """
     base, top = visited_rows(farm, rules)
-    full, lam = rules.last_change(base, top), farm.offered_load
+    enough, lam = max(rules.last_change(base, top), edge), farm.offered_load
     reach = np.maximum(rules.turn_on()[base:top], rules.off[base + 1 : top + 1] + 1)
     reach = np.maximum.accumulate(np.maximum(reach, np.arange(base + 1, top + 1)))
     spread = 10 * math.sqrt(lam) + 20
     needed = min(max(int(lam + spread / 10) - base, 0), len(reach) - 1)
-    last = int(max(base, reach[needed] if len(reach) else 0) + spread)
-    while last < full:
+    last = max(base, reach[needed] if len(reach) else 0) + spread
+    while True:
+        last = int(min(last, enough))
         highest = base + int(np.searchsorted(reach, last, side="right"))
         law = _law(farm, rules, base, highest, last)
-        if law.weight @ law.beyond < neglect:
+        if last >= enough or law.weight @ law.beyond < neglect:
             return law, base, highest, last
         last *= 2
-    return _law(farm, rules, base, top, full), base, top, full
 
 
-def _law(farm: Farm, rules: Rules, base: int, top: int, last: int) -> Law:
-    job = f"a policy with {top - base + 1:,} server counts and thresholds up to {last:,} jobs"
-    require_states(job, (top - base + 1) * last, 24 * last + 100 * farm.servers, _REMEDY)
-    return stationary_law(farm.offered_load, _setup_rate(farm), rules, base, top, last)
+def _law(farm: Farm, rules: Rules, base: int, top: int, last: int, table: Floats = NOTHING) -> Law:
+    job = f"a policy with {top - base + 1:,} server counts and up to {last:,} jobs"
+    require_states(job, (top - base + 1) * last, 32 * last + 100 * farm.servers, _REMEDY)
+    gam, wake = farm.setup_rate / farm.service_rate, rules.wake_rate / farm.setup_rate
+    return stationary_law(farm.offered_load, gam, rules, base, top, last, table, wake=wake)
 
 
-def _setup_rate(farm: Farm) -> float:
-    return farm.setup_rate / farm.service_rate
+def _empty_table(top: int, last: int) -> Floats:
+    require_memory(f"a table of {top + 1:,} by {last + 1:,} states", 16 * (top + 1) * last, _REMEDY)
+    return np.zeros((top + 1, last + 1))
+
+
+def _delayed_law(farm: Farm, rules: Rules, last: int) -> DelayedLaw:
+    size, rate = farm.servers + 1, farm.service_rate
+    job = f"delayed-off on {farm.servers:,} servers with up to {last:,} jobs"
+    require_states(job, size**3 / 3, 8 * size * (8 * size + 2 * last), _REMEDY)
+    stop = 1 / (rules.idle_wait * rate)
+    return delayed_off_law(farm.offered_load, farm.setup_rate / rate, stop, farm.servers, last)
+
+
+def _delayed_metrics(farm: Farm, rules: Rules) -> Metrics:
+    table, beyond, jobs_beyond = _delayed_law(farm, rules, farm.servers + 1)
+    on, jobs = np.arange(farm.servers + 1), np.arange(farm.servers + 2)
+    wanted = np.minimum(jobs, farm.servers) - on[:, None]
+    return metrics_from(
+        farm,
+        jobs=float(table.sum(0) @ jobs + jobs_beyond.sum()),
+        busy=farm.offered_load,
+        idle=float((table * np.maximum(-wanted, 0)).sum()),
+        setup=float((table * np.maximum(wanted, 0)).sum() + beyond @ on[::-1]),
+    )

@@ -27,7 +27,7 @@ _RESCALE_BITS = 400
 _RESCALE_AT = 2.0**_RESCALE_BITS
 # A row left less often than this ends the sweep: the rows above have no weight in a double.
 _NEVER_LEFT = 1e-250
-_NOTHING = np.empty((0, 0))
+NOTHING = np.empty((0, 0))
 
 
 class Law(NamedTuple):
@@ -39,6 +39,7 @@ class Law(NamedTuple):
     idle: Floats
     setups: Floats
     beyond: Floats  # the probability of more than J jobs
+    waking: Floats  # the setups that are sleepers waking
 
     def means(self) -> tuple[float, float, float]:
         """The mean numbers of jobs, idle servers and setups."""
@@ -53,16 +54,20 @@ def stationary_law(
     base: int,
     top: int,
     last: int,
-    rows: Floats = _NOTHING,
-    tails: Floats = _NOTHING,
+    rows: Floats = NOTHING,
+    tails: Floats = NOTHING,
+    wake: float = 1.0,
 ) -> Law:
     """The law over rows `base` to `top`, with the setups of column J = `last` repeating for ever.
 
     If given, `rows[i, j]` receives P(j jobs | row i) for j <= J, and `tails[i]` the masses of the
-    row's mixture past J. Their entries outside the visited states are left as they are.
+    row's mixture past J. Their entries outside the visited states are left as they are. A sleeper
+    wakes `wake` times as fast as a setup ends.
     """
     table = np.zeros((len(Law._fields), rules.servers + 1))
-    reached = _sweep(lam, gam, *rules, base, top, last, table, rows, tails)
+    reached = _sweep(
+        lam, gam, wake, rules.sleepers, *rules[:5], base, top, last, table, rows, tails
+    )
     if reached < top:
         _require_quick_return(lam, reached, int(rules.off[reached + 1]))
     if not np.isfinite(table[0] @ table[2]):
@@ -86,6 +91,8 @@ def _require_quick_return(lam: float, row: int, off: int) -> None:
 def _sweep(
     lam: float,
     gam: float,
+    wake: float,
+    sleepers: int,
     off: Ints,
     first: Ints,
     start: Ints,
@@ -100,7 +107,9 @@ def _sweep(
 ) -> int:
     servers = len(off) - 1
     setups, ratio, p = np.zeros(last + 1), np.zeros(last + 1), np.zeros(last + 1)
-    masses, s, not_s = np.zeros(top + 1), np.zeros(top + 1), np.zeros(top + 1)
+    with_wakers = np.zeros(last + 1 if sleepers else 0)
+    mixture = np.zeros((3, top + 1))
+    masses = mixture[0]
     weight, exponent = table[0], np.zeros(top + 1, np.int64)
     # On entering a row, p and masses hold its inflow, scaled to total 1.
     flow, flow_exponent, climb = 1.0, 0, 1.0
@@ -109,35 +118,29 @@ def _sweep(
         low = off[i] + 1 if i else off[1]
         back = off[i + 1] if i < top else last
         _fill_setups(setups, low, start, count, step, first[i], first[i + 1], servers - i)
-        rate = gam * setups[last] if i < top else 0.0
-        s[i], not_s[i], r, not_r = roots(lam, i, rate)
+        speed, asleep = setups, sleepers - i  # `speed` is the climb rate over gam.
+        if asleep > 0:
+            speed = with_wakers
+            for j in range(low, last + 1):
+                speed[j] = wake * min(setups[j], asleep) + max(setups[j] - asleep, 0.0)
+        rate = gam * speed[last] if i < top else 0.0
 
-        inflow_beyond = 0.0
-        for k in range(base, i):
-            inflow_beyond += masses[k]
-        fed = push_masses(masses, s, not_s, base, i, r, not_r) * s[i] / lam
-        _eliminate(lam, gam, i, low, back, setups, not_r, fed, inflow_beyond, ratio, p)
-        if i == base:
-            p[low] = 1.0
-        bits = _substitute(low, ratio, p)
-
-        scale = math.ldexp(s[i] / (lam * not_s[i]), -bits)
-        masses[i] = p[last] * s[i] / not_s[i]
-        beyond, jobs = 0.0, 0.0
-        for k in range(base, i + 1):
-            if k < i:
-                masses[k] *= scale
-            beyond += masses[k]
-            jobs += beyond * (s[k] / not_s[k])
-        jobs += beyond * (last + 1)
+        bits, beyond, jobs = solve_row(
+            lam, gam, i, base, low, back, speed, rate, mixture, ratio, p, i == base
+        )
         mass, idle, starting, climbing = beyond, 0.0, beyond * setups[last], beyond * rate
         for j in range(last, low - 1, -1):
             mass += p[j]
             jobs += p[j] * j
             idle += p[j] * max(i - j, 0)
             starting += p[j] * setups[j]
-            if j == back + 1:
-                climbing = starting * gam
+            if j > back:
+                climbing += p[j] * (speed[j] * gam)
+        if asleep > 0:
+            waking = beyond * min(setups[last], asleep)
+            for j in range(low, last + 1):
+                waking += p[j] * min(setups[j], asleep)
+            table[6, i] = waking / mass
 
         weight[i], shift = math.frexp(flow * mass)
         exponent[i] = flow_exponent + bits + shift
@@ -156,7 +159,7 @@ def _sweep(
             break
         flow, flow_exponent = weight[i] * climb, exponent[i]
         for j in range(back + 1, last + 1):
-            p[j] *= setups[j] * (gam / climbing)
+            p[j] *= speed[j] * (gam / climbing)
         for k in range(base, i + 1):
             masses[k] *= rate / climbing
             if masses[k] < TINY:
@@ -172,6 +175,48 @@ def _sweep(
     for k in range(base, i + 1):
         weight[k] /= total
     return i
+
+
+@kernel
+def solve_row(
+    lam: float,
+    gam: float,
+    i: int,
+    base: int,
+    low: int,
+    back: int,
+    speed: Floats,
+    rate: float,
+    mixture: Floats,
+    ratio: Floats,
+    p: Floats,
+    closed: bool,
+) -> tuple[int, float, float]:
+    """Turn row i's inflow, in `p` and `mixture`, into its law over 2^bits, from column `low` on.
+
+    `mixture` holds the masses, s and 1 - s of `_tail`, and `rate` is the climb rate past J. A
+    `closed` row has no way down. Returns bits, and the mass and the jobs past J.
+    """
+    masses, s, not_s, last = mixture[0], mixture[1], mixture[2], len(p) - 1
+    s[i], not_s[i], r, not_r = roots(lam, i, rate)
+    inflow = 0.0
+    for k in range(base, i):
+        inflow += masses[k]
+    fed = push_masses(masses, s, not_s, base, i, r, not_r) * s[i] / lam
+    _eliminate(lam, gam, i, low, back, speed, not_r, fed, inflow, ratio, p)
+    if closed:
+        p[low] = 1.0
+    bits = _substitute(low, ratio, p)
+
+    scale = math.ldexp(s[i] / (lam * not_s[i]), -bits)
+    masses[i] = p[last] * s[i] / not_s[i]
+    beyond, jobs = 0.0, 0.0
+    for k in range(base, i + 1):
+        if k < i:
+            masses[k] *= scale
+        beyond += masses[k]
+        jobs += beyond * (s[k] / not_s[k])
+    return bits, beyond, jobs + beyond * (last + 1)
 
 
 @kernel

@@ -45,6 +45,29 @@ def whole(name: str, value: object, *, least: int) -> int:
     return int(value)
 
 
+def percent(value: object) -> float:
+    """`value` as a percentile that can be computed."""
+    number = real("percentile", value)
+    if not 1e-4 <= number <= 99.9999:
+        raise InputError(f"percentile {shown(number)} is out of range. Use 0.0001 to 99.9999.")
+    return number
+
+
+def percents(values: object) -> list[float]:
+    """Percentiles, given as one number, several, or text such as "50,95,99"."""
+    if isinstance(values, str):
+        values = [number_or_text(part) for part in values.split(",") if part.strip()]
+    return [percent(value) for value in (values if isinstance(values, Iterable) else [values])]
+
+
+def number_or_text(text: str) -> object:
+    """The number that `text` spells, or else the text, for a later check to quote."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that isn't one of `known`, suggesting the nearest."""
     choices = list(known)

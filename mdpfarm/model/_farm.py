@@ -13,7 +13,7 @@ from mdpfarm.model._files import PathLike, reading, toml_document, write_atomica
 _VERSION = 1
 _RATE_OF_TIME = {"service_time": "service_rate", "setup_time": "setup_rate"}
 # Rates further apart than this overflow or drown in the solvers' products of rates.
-_WIDEST_RATIO = 1e30
+WIDEST_RATIO = 1e30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,10 +37,10 @@ class Farm:
         for field in dataclasses.fields(self):
             object.__setattr__(self, field.name, _checked(field.name, getattr(self, field.name)))
         for name, rate in ("arrival rate", self.arrival_rate), ("setup rate", self.setup_rate):
-            if not 1 / _WIDEST_RATIO <= rate / self.service_rate <= _WIDEST_RATIO:
+            if not 1 / WIDEST_RATIO <= rate / self.service_rate <= WIDEST_RATIO:
                 raise InputError(
                     f"{name} {shown(rate)} and service rate {shown(self.service_rate)} are over "
-                    f"{_WIDEST_RATIO:g} times apart. Give both in the same time unit."
+                    f"{WIDEST_RATIO:g} times apart. Give both in the same time unit."
                 )
         if self.offered_load >= self.servers:
             raise InputError(

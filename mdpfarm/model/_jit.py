@@ -23,6 +23,11 @@ def kernel(function: _Function) -> _Function:
         return cast("_Function", numba.njit(**_OPTIONS)(function))
 
 
+def inlined(function: _Function) -> _Function:
+    """A helper of kernels, pasted into each: a call would count a reference for every array."""
+    return cast("_Function", numba.njit(inline="always", **_OPTIONS)(function))
+
+
 class _Announcer(event.Listener):
     """Explains the pause of a first run."""
 

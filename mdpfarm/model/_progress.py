@@ -22,3 +22,8 @@ def listening(listener: Callable[[str], None]) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+def reporter() -> Callable[[str], None]:
+    """The current listener, for work that rewords the reports of its parts."""
+    return _listener.get() or (lambda _: None)

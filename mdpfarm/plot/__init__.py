@@ -1,6 +1,8 @@
 """Figures. Each function draws on the axes that it is given, or on a new pyplot figure."""
 
 from mdpfarm.plot._figures import save
+from mdpfarm.plot._frontier import frontier
 from mdpfarm.plot._threshold_map import threshold_map
+from mdpfarm.plot._transition_diagram import transition_diagram
 
-__all__ = ["save", "threshold_map"]
+__all__ = ["frontier", "save", "threshold_map", "transition_diagram"]

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mdpfarm.analysis._evaluate import resolved
 from mdpfarm.analysis._solution import Solution
-from mdpfarm.exact._evaluate import occupancy
+from mdpfarm.exact._evaluate import law_table
 from mdpfarm.model._arrays import Floats, Ints
 from mdpfarm.model._checks import shown
 from mdpfarm.model._costs import Prices
@@ -62,8 +62,8 @@ def threshold_map(
     edge = int(1.12 * rules.last_change(0, farm.servers)) + 3
     if solution.max_jobs and (solution.warnings or solution.max_jobs < edge):
         edge = solution.max_jobs
-    base, law = (0, cut.law) if cut else occupancy(farm, rules, edge)
-    whole, likely = _Window(0, edge, 0, farm.servers), _likely(base, law, edge, farm.servers)
+    law = cut.law if cut else law_table(farm, rules, 1e-6, edge)
+    whole, likely = _Window(0, edge, 0, farm.servers), _likely(law, edge, farm.servers)
 
     large = farm.servers >= _ZOOM_FROM_SERVERS or whole.most_jobs >= _ZOOM_FROM_JOBS
     views = [likely if zoom else whole]
@@ -76,7 +76,7 @@ def threshold_map(
 
     for panel, window in zip(axes, views, strict=True):
         _draw_regions(panel, window, rules, cut.targets if cut else None)
-        _draw_time(panel, window, base, law)
+        _draw_time(panel, window, law)
         lines = _draw_thresholds(panel, other, name) if other else []
     handles: list[Artist] = [
         *(Patch(facecolor=fill, edgecolor="0.55", label=label) for label, fill in _REGIONS.items()),
@@ -112,15 +112,15 @@ def _title(solution: Solution) -> str:
     )
 
 
-def _likely(base: int, law: Floats, edge: int, servers: int) -> _Window:
+def _likely(law: Floats, edge: int, servers: int) -> _Window:
     """The states that hold nearly all the time, with a margin."""
 
-    def span(mass: Floats, origin: int, most: int) -> tuple[int, int]:
-        low, high = np.searchsorted(np.cumsum(mass) / mass.sum(), [2e-4, 1 - 2e-4]) + origin
+    def span(mass: Floats, most: int) -> tuple[int, int]:
+        low, high = np.searchsorted(np.cumsum(mass) / mass.sum(), [2e-4, 1 - 2e-4])
         margin = max(3, (high - low) // 8)
         return int(max(low - margin, 0)), int(min(high + margin, most))
 
-    return _Window(*span(law.sum(0)[: edge + 1], 0, edge), *span(law.sum(1), base, servers))
+    return _Window(*span(law.sum(0)[: edge + 1], edge), *span(law.sum(1), servers))
 
 
 def _draw_regions(ax: Axes, window: _Window, rules: Rules, targets: Ints | None) -> None:
@@ -153,7 +153,7 @@ def _sample(least: int, most: int) -> Ints:
     return least + ((np.arange(count) + 0.5) * (most - least + 1) / count).astype(np.int64)
 
 
-def _draw_time(ax: Axes, window: _Window, base: int, law: Floats) -> None:
+def _draw_time(ax: Axes, window: _Window, law: Floats) -> None:
     """A dot for each state, or for each block of states where single ones would be too small."""
     box = ax.get_position()
     inches = ax.figure.figure.get_size_inches()
@@ -162,7 +162,7 @@ def _draw_time(ax: Axes, window: _Window, base: int, law: Floats) -> None:
     across, up = int(np.ceil(4 * columns / width)), int(np.ceil(4 * rows / height))
 
     on, jobs = np.nonzero(law > 1e-7 * law.max())
-    mass, on = law[on, jobs], on + base
+    mass = law[on, jobs]
     block = np.unique(on // up * (law.shape[1] + 1) + jobs // across, return_inverse=True)[1]
     total = np.bincount(block, mass)
     seen = total > 1e-3 * total.max()

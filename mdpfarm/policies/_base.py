@@ -28,12 +28,15 @@ class Policy(ABC):
     family: ClassVar[str]
 
     def action(self, farm: Farm, *, servers_on: int, jobs: int) -> int:
-        """What to do in a state: a > 0 keeps a servers in setup, and a < 0 turns -a off."""
+        """What to do in a state: a > 0 keeps a servers in setup, and a < 0 turns -a off.
+
+        Turn-offs that wait for a timer, as in `DelayedOff`, are not actions in this sense.
+        """
         rules = rules_for(self, farm)
         on, jobs = whole("servers on", servers_on, least=0), whole("jobs", jobs, least=0)
         if on > farm.servers:
             raise InputError(f"servers on {on} is more than the farm has. Use 0 to {farm.servers}.")
-        kept = int(np.flatnonzero(rules.off[: on + 1] < jobs)[-1])
+        kept = rules.kept(on, jobs)
         return kept - on if kept < on else int(rules.setups(on, np.array([jobs]))[0])
 
     def save(self, path: PathLike) -> None:
@@ -41,11 +44,15 @@ class Policy(ABC):
         write_atomically(path, policy_document(self))
 
     def __str__(self) -> str:
-        pairs = (f"{key.replace('_', '-')}={value}" for key, value in self._stored().items())
+        pairs = (
+            f"{key.replace('_', '-')}={repr(value).removesuffix('.0')}"
+            for key, value in self._stored().items()
+        )
         return f"{self.family}:{','.join(pairs)}".rstrip(":")
 
     def _stored(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+        return {name: value for name, value in values if value is not None}
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)

@@ -1,4 +1,4 @@
-"""The policy families. Each is its parameters, and the rules that they give."""
+"""The families built on static servers. Each is its parameters, and the rules that they give."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -84,6 +84,44 @@ class StaggeredThreshold(_StaticAndDynamic):
 
     def _rules(self, farm: Farm) -> Rules:
         return self._ramps(farm, bulk=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReserveBlock(Policy):
+    """Mitrani's reserves: `static` servers stay on, and a `block` more start and stop together.
+
+    The block, by default all the other servers, is started at `upper` jobs and stopped at `lower`.
+    Until its first server is on, falling below `upper` cancels its setups.
+    """
+
+    family: ClassVar[str] = "reserve"
+    static: int
+    upper: int
+    lower: int
+    block: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in "static", "upper", "lower":
+            self._set(name, whole(name, getattr(self, name), least=0))
+        if self.block is not None:
+            self._set("block", whole("block", self.block, least=1))
+        if self.upper <= self.lower:
+            raise InputError(
+                f"upper {self.upper} would start the block where lower {self.lower} stops it. "
+                "Make upper the greater."
+            )
+
+    def _rules(self, farm: Farm) -> Rules:
+        off, on = _off_when_idle(self, farm, self.static), np.arange(farm.servers)
+        most = farm.servers if self.block is None else self.static + self.block
+        if most > farm.servers:
+            raise InputError(
+                f"policy {self} needs {most} servers, but the farm has {farm.servers}. "
+                f"Use a block of at most {farm.servers - self.static}."
+            )
+        off[self.static + 1 :] = self.lower
+        start = np.select([on < self.static, on == self.static], [0, self.upper], self.lower + 1)
+        return one_ramp_each(off, start, np.maximum(most - on, 0))
 
 
 @dataclass(frozen=True)

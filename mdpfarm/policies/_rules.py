@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpfarm.model._arrays import Ints
+from mdpfarm.model._arrays import Floats, Ints
 from mdpfarm.model._checks import shown
 from mdpfarm.model._errors import InputError
 from mdpfarm.model._farm import Farm
@@ -22,6 +22,9 @@ class Rules(NamedTuple):
     ordered by `start`. From j = `start` up to the next ramp, `count` setups run, and one more for
     each further `step` jobs (none if `step` is 0), up to C - i. Below its first ramp a row has no
     setups. Ramps keep the families at O(C) numbers, where a table of thresholds takes O(C^2).
+
+    With an `idle_wait`, each idle server also turns off after a wait of that mean. The first
+    `sleepers` servers sleep in place of being off, and come on at `wake_rate`.
     """
 
     off: Ints
@@ -29,6 +32,9 @@ class Rules(NamedTuple):
     start: Ints
     count: Ints  # type: ignore[assignment]
     step: Ints
+    idle_wait: float = 0.0
+    sleepers: int = 0
+    wake_rate: float = 0.0
 
     @property
     def servers(self) -> int:
@@ -45,6 +51,18 @@ class Rules(NamedTuple):
         extra = np.where(step[at] > 0, (jobs - start[at]) // np.maximum(step[at], 1), 0)
         return np.where(at < 0, 0, np.minimum(count[at] + extra, self.servers - on))
 
+    def climb_rates(self, farm: Farm, on: int, jobs: Ints) -> Floats:
+        """The rate at which a server comes on, in row `on` at each of `jobs`."""
+        setups = self.setups(on, jobs)
+        waking = np.minimum(setups, max(self.sleepers - on, 0))
+        return farm.setup_rate * (setups - waking) + self.wake_rate * waking
+
+    def kept(self, on: int, jobs: int) -> int:
+        """How many of `on` servers the turn-off thresholds leave on."""
+        while jobs <= self.off[on]:
+            on -= 1
+        return on
+
     def turn_on(self) -> Ints:
         """For i = 0..C, the fewest jobs at which a setup runs, or `NEVER`."""
         used = self.first[1:] > self.first[:-1]
@@ -54,25 +72,29 @@ class Rules(NamedTuple):
 
     def static(self) -> int:
         """The number of servers below the first one that ever turns off."""
-        stops = self.off >= 0
-        return int(stops.argmax()) - 1 if stops.any() else self.servers
+        first_stop = int((self.off >= 0).argmax())
+        return 0 if self.idle_wait else first_stop - 1 if first_stop else self.servers
 
     def last_change(self, lowest: int, highest: int) -> int:
         """The number of jobs past which nothing changes in rows `lowest` to `highest`."""
-        ramps = slice(self.first[lowest], self.first[highest + 1])
-        rows = np.repeat(np.arange(lowest, highest + 1), np.diff(self.first[lowest : highest + 2]))
-        room = np.maximum(self.servers - rows - self.count[ramps], 0)
-        ends = self.start[ramps] + self.step[ramps] * room
-        return int(max(highest, ends.max(initial=0), self.off[lowest : highest + 1].max() + 1))
+        ends = self.row_ends()[lowest : highest + 1]
+        return int(max(highest, ends.max(), self.off[lowest : highest + 1].max() + 1))
+
+    def row_ends(self) -> Ints:
+        """For i = 0..C, the number of jobs from which the number of setups stays the same."""
+        rows = (self.first[1:] > self.first[:-1]).nonzero()[0]
+        ramp, ends = self.first[rows + 1] - 1, np.zeros(len(self.off), np.int64)
+        ends[rows] = self.start[ramp] + self.step[ramp] * (self.servers - rows - self.count[ramp])
+        return ends
 
 
-def one_ramp_each(off: Ints, start: Ints, count: Ints, step: Ints | int = 0) -> Rules:
+def one_ramp_each(off: Ints, start: Ints, count: Ints, step: int = 0) -> Rules:
     """Rules with one ramp in each of rows 0..C-1, or none where `count` is 0."""
     used = count > 0
     first = np.zeros(len(off) + 1, np.int64)
-    np.cumsum(used, out=first[1:-1])
+    used.cumsum(out=first[1:-1])
     first[-1] = first[-2]
-    return Rules(off, first, start[used], count[used], (np.zeros_like(start) + step)[used])
+    return Rules(off, first, start[used], count[used], np.full(first[-1], step))
 
 
 def bulk_rules(off: Ints, on: Ints) -> Rules:

@@ -64,7 +64,8 @@ class Thresholds(Policy):
                 count.extend(range(1, len(entry) + 1))
             first.append(len(start))
         columns = [-1, *self.turn_off], [*first, len(start)], start, count, [0] * len(start)
-        return Rules(*(np.array(column, np.int64) for column in columns))
+        off, ends, starts, counts, steps = (np.array(column, np.int64) for column in columns)
+        return Rules(off, ends, starts, counts, steps)
 
 
 def _listed(name: str, value: object) -> list[object]:

@@ -1,0 +1,82 @@
+"""The frontier of response time against power, with the families around it."""
+
+import itertools
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+from mdpfarm.analysis._frontier import Frontier
+from mdpfarm.model._checks import shown
+from mdpfarm.model._errors import InputError
+from mdpfarm.plot._figures import BLUE, GREEN, INK, ORANGE, PURPLE, SKY, VERMILION, new_figure
+
+_COLOURS = (BLUE, "0.45", SKY, "0.45", VERMILION, ORANGE, GREEN, PURPLE, SKY)
+_MARKERS = "sPXDo^v<*"
+
+
+def frontier(result: Frontier, ax: Axes | None = None) -> Axes:
+    """Draw the frontier and each family's best members, and return the axes.
+
+    A new figure has a second panel, with the power that each family spends above the frontier.
+    """
+    if not isinstance(result, Frontier):
+        raise InputError(f"{shown(result)} is not a frontier. Pass the result of frontier().")
+    farm, gaps = result.farm, None
+    if ax is None:
+        figure = new_figure(12 if result.curves else 7, 5.4)
+        ax, *others = figure.subplots(1, 1 + bool(result.curves), squeeze=False)[0]
+        gaps = others[0] if others else None
+        figure.suptitle(
+            f"Response time against power: {farm.servers:,} servers, arrival rate "
+            f"{farm.arrival_rate:.4g}, service rate {farm.service_rate:.4g}, setup rate "
+            f"{farm.setup_rate:.4g}",
+            fontsize=11,
+        )
+    assert ax is not None
+    times = np.array([point.mean_response_time for point in result.points])
+    powers = np.array([point.mean_power for point in result.points])
+    # An edge is straight only on linear axes, so it is drawn in pieces.
+    fine = np.unique(np.concatenate((times, np.geomspace(times[0], times[-1], 300))))
+    ax.plot(fine, np.interp(fine, times, powers), color=INK, lw=1.8, label="frontier", zorder=3)
+    ax.plot(times, powers, ".", color=INK, markersize=3, zorder=3)
+
+    reach = max(times[-1], 1.5 * times[0])
+    styles = zip(result.curves.items(), itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
+    for (family, curve), colour, marker in styles:
+        x = np.array([metrics.mean_response_time for _, metrics in curve])
+        y = np.array([metrics.mean_power for _, metrics in curve])
+        label = f"{family} (other hardware)" if family == "sleep" else family
+        style = {"color": colour, "marker": marker, "markersize": 4 + 3 * (len(x) == 1), "ls": ""}
+        ax.plot(x, y, label=label, **style)  # type: ignore[arg-type]
+        reach = max(reach, x.min(initial=np.inf) if len(x) else 0)
+        if gaps is not None:
+            inside = x <= times[-1]
+            extra = y[inside] - np.interp(x[inside], times, powers)
+            gaps.plot(x[inside], 100 * extra / max(powers[-1], 1e-300), **style)
+    if result.best:
+        best = result.best.metrics
+        ax.plot(best.mean_response_time, best.mean_power, "o", ms=13, mfc="none", mec=INK, mew=1.5,
+                label="best for the goal", zorder=4)  # fmt: skip
+    if result.max_response_time and not result.percentile:
+        ax.axvline(result.max_response_time, color="0.4", linestyle="--", lw=1, label="limit")
+
+    _time_axis(ax, times[0], reach, "Mean power")
+    ax.legend(fontsize="small", ncols=2)
+    if gaps is not None:
+        gaps.set_yscale("symlog", linthresh=0.01)
+        gaps.yaxis.set_major_formatter(StrMethodFormatter("{x:g}%"))
+        gaps.axhline(0, color=INK, lw=1.8)
+        _time_axis(gaps, times[0], max(times[-1], 1.5 * times[0]), "Power above the frontier")
+    return ax
+
+
+def _time_axis(ax: Axes, least: float, most: float, ylabel: str) -> None:
+    margin = (most / least) ** 0.04
+    ax.set(xscale="log", xlim=(least / margin, most * margin), xlabel="Mean response time")
+    subs = (1, 2, 5) if most > 8 * least else (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
+    ax.xaxis.set_major_locator(LogLocator(subs=subs))
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.set_ylabel(ylabel)
+    ax.grid(color="0.92")
