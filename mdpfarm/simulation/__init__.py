@@ -1,0 +1,1 @@
+"""The central queue, event by event. `mdpfarm.simulate` runs it."""
