@@ -52,3 +52,12 @@ def test_the_readme_shows_todays_output(cli):
     assert [unsteady.sub("", line) for line in shown] == [
         unsteady.sub("", line) for line in printed
     ]
+
+
+def test_every_correction_names_a_test():
+    tests = " ".join(
+        re.findall(r"def (test_\w+)", "".join(p.read_text() for p in ROOT.glob("tests/*.py")))
+    )
+    names = re.findall(r"\| `(\w+)` \|$", (ROOT / "docs/corrections.md").read_text(), re.MULTILINE)
+    assert names
+    assert [name for name in names if name not in tests] == []

@@ -1,6 +1,7 @@
 import dataclasses
 
 import mpmath
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -183,3 +184,17 @@ def test_reserve_block_matches_a_sparse_solve(static, block, upper, lower):
     expected = brute_force(SMALL, lambda i, j: i > static and j <= lower, setups, (static, 0), 900)
     policy = mf.policies.ReserveBlock(static=static, block=block, upper=upper, lower=lower)
     assert means(mf.evaluate(SMALL, policy)) == pytest.approx(expected, rel=1e-8, abs=1e-10)
+
+
+def test_correction_the_staggered_recursion_must_count_jobs():
+    """The paper's H earns i in place of j before the chain repeats, here at 1 + 3 * 2 jobs."""
+    policy = StaggeredThreshold(static=1, k=2)
+    law = mf.distributions(SMALL, policy).states(400)
+    on, jobs = np.indices(law.shape)
+
+    def setups(i, j):
+        return max(min((j - 1) // 2 - (i - 1), 4 - i), 0)
+
+    true = brute_force(SMALL, lambda i, j: i > max(j, 1), setups, (1, 0), 400)[0]
+    assert (law * jobs).sum() == pytest.approx(true, rel=1e-9)
+    assert (law * np.where(jobs < 7, on, jobs)).sum() < true - 0.5

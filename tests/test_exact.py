@@ -146,3 +146,9 @@ def test_size_limit(monkeypatch):
     monkeypatch.setenv("MDPFARM_MAX_GB", "0.0001")
     with pytest.raises(mf.SizeLimitError, match="MDPFARM_MAX_GB"):
         mf.solve(PAPER)
+
+
+def test_a_row_that_just_keeps_up_with_very_dear_power():
+    """Here full improvement steps overshoot and cycle, so they have to be damped."""
+    low, high = mf.solve(SMALL, beta=5000).cost_bounds
+    assert high <= low * (1 + 1e-8)

@@ -64,6 +64,7 @@ def test_the_randomised_bound_is_the_constrained_linear_program(limit, every_sma
         b_ub=[limit],
         A_eq=sparse.vstack([balance, np.ones((1, len(pairs)))]),
         b_eq=[0] * timed.size + [1],
+        options={"primal_feasibility_tolerance": 1e-10, "presolve": False},
     )
     best = mf.optimize(TWO, max_response_time=limit)
     assert best.lower_bound == pytest.approx(program.fun + 0.6, rel=1e-5)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mdpfarm.analysis._goals import Goal, ProductCost
 from mdpfarm.analysis._hull import FrontierPoint, Hull, Pair
-from mdpfarm.analysis._search import descend, lower
+from mdpfarm.analysis._search import descend_each, lower
 from mdpfarm.analysis._trials import Trials
 from mdpfarm.analysis._tune import Tuning, measured
 from mdpfarm.exact._evaluate import shares_of_rows
@@ -22,7 +22,7 @@ _PROVEN = 1e-8
 _MOST_SOLVES = 300
 _MOST_EXTENSIONS = 12
 _STAIRS = 32
-_ROWS_NUDGED = 6
+_ROWS_NUDGED = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -178,22 +178,24 @@ def _least_power_by_percentile(hull: Hull, goal: Goal) -> Policy:
 
 
 def _nudged(trials: Trials, start: Thresholds) -> Thresholds:
-    """A local search over the thresholds of the likeliest rows."""
-    on = [jobs if isinstance(jobs, int) else 0 for jobs in start.turn_on]
-    lists = [on, list(start.turn_off)]
+    """A local search over the thresholds into and out of the likeliest rows."""
+    servers = len(start.turn_off)
+    known = [jobs if isinstance(jobs, int) else 0 for jobs in start.turn_on] + list(start.turn_off)
     weight = np.array(shares_of_rows(trials.farm, start._rules(trials.farm)))
-    rows = [
-        int(row) for row in np.argsort(-weight)[:_ROWS_NUDGED] if weight[row] > 0 and row < len(on)
-    ]
+    rows = [int(row) for row in np.argsort(-weight)[:_ROWS_NUDGED] if weight[row] > 1e-3]
+    free = sorted(
+        {row for row in rows if row < servers}
+        | {servers + row - down for row in rows for down in (0, 1) if 0 <= row - down < servers}
+    )
 
-    def cost(which: int, row: int, jobs: int) -> float:
-        changed = [list(one) for one in lists]
-        changed[which][row] = jobs
-        return trials(Thresholds(turn_on=changed[0], turn_off=changed[1]))
+    def policy(*values: int) -> Thresholds:
+        changed = known.copy()
+        for at, jobs in zip(free, values, strict=True):
+            changed[at] = jobs
+        off = list(itertools.accumulate(changed[servers:], max))
+        return Thresholds(turn_on=changed[:servers], turn_off=off)
 
-    for _ in range(3):
-        for row, which in itertools.product(rows, (0, 1)):
-            now = lists[which][row]
-            step = functools.partial(cost, which, row)
-            lists[which][row] = descend(step, now, 1, -which, 4 * now + 100)
-    return Thresholds(turn_on=lists[0], turn_off=lists[1])
+    limits = [(-(at >= servers), 2 * known[at] + 20) for at in free]
+    return policy(
+        *descend_each(lambda *at: trials(policy(*at)), [known[at] for at in free], limits)
+    )

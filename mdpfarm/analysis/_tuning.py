@@ -56,7 +56,7 @@ class _Hints:
         self.unit = max(1, int(math.sqrt(self.load) / 4))
         self.most = self.servers
         if prices is None:
-            sizes = Trials(trials.farm, trials.goal, trials.tried)
+            sizes = Trials(trials.farm, trials.goal)
             self.centre = _best_size(sizes, self.unit)
             return
         problem = scaled(trials.farm, prices)

@@ -58,10 +58,11 @@ def optimum(farm: Scaled, tolerance: float, max_iterations: int) -> Optimum:
         work, rows = workspace(farm, last), np.empty((farm.servers + 1, last + 1))
         tails = np.zeros((farm.servers + 1, farm.servers + 1))
         seen: set[bytes] = set()
-        bias = None
+        bias, best = None, (math.inf, off, on)
         while iterations < max_iterations:
             new_off, new_on = off.copy(), on.copy()
-            if not improve(farm, work, gain, top, new_off, new_on):
+            damped = gain > best[0] * (1 + 1e-9) and _halve_step(best, new_off, new_on)
+            if not damped and not improve(farm, work, gain, top, new_off, new_on):
                 bias = None
                 break
             key = new_off.tobytes() + new_on.tobytes()
@@ -79,7 +80,7 @@ def optimum(farm: Scaled, tolerance: float, max_iterations: int) -> Optimum:
             jobs, idle, setups = means = law.means()
             gain = jobs / farm.arrival + farm.idle_cost * idle + farm.setup_cost * setups
             bias = policy_bias(farm, work, off, on, law, gain, rows, tails, attempts > 0)
-            top = bias.top
+            top, best = bias.top, (gain, off, on) if gain < best[0] else best
         if bias is not None:
             report(f"Certifying the optimum over {rows.size:,} states")
             low, high = certify(farm, work, bias, off, on)
@@ -91,15 +92,23 @@ def optimum(farm: Scaled, tolerance: float, max_iterations: int) -> Optimum:
             last = _checked_size(farm, 1.5 * last)
             top = np.concatenate((top, np.zeros(last + 1 - len(top))))
         del rows, tails, bias
-    remedy = (
-        "Raise max_iterations."
-        if iterations >= max_iterations
-        else "Rounding limits the certificate at such extreme rates: use a larger tolerance."
-    )
+    remedy = "Rounding limits the certificate at such extreme rates: use a larger tolerance."
+    if iterations >= max_iterations:
+        remedy = "Raise max_iterations."
+    elif high - low > 1e-3 * gain:
+        remedy = "The search is stuck: use a slightly different beta, or method policy-iteration."
     raise ConvergenceError(
         f"after {iterations} iterations the optimal cost is certified only to "
         f"{(high - low) / gain:.2g} relative, not {tolerance:g}. {remedy}"
     )
+
+
+def _halve_step(best: tuple[float, Ints, Ints], off: Ints, on: Ints) -> bool:
+    """Move thresholds that raised the cost half-way back to the best ones. False if they can't."""
+    _, best_off, best_on = best
+    off[:] = np.maximum.accumulate(best_off + np.fix((off - best_off) / 2).astype(np.int64))
+    on[:] = np.maximum(best_on + np.fix((on - best_on) / 2).astype(np.int64), off[1:] + 1)
+    return not (np.array_equal(off, best_off) and np.array_equal(on, best_on))
 
 
 def _checked_size(farm: Scaled, last: float) -> int:

@@ -9,16 +9,18 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from mdpfarm.analysis._frontier import Frontier
 from mdpfarm.model._checks import shown
 from mdpfarm.model._errors import InputError
+from mdpfarm.model._metrics import Metrics
 from mdpfarm.plot._figures import BLUE, GREEN, INK, ORANGE, PURPLE, SKY, VERMILION, new_figure
 
 _COLOURS = (BLUE, "0.45", SKY, "0.45", VERMILION, ORANGE, GREEN, PURPLE, SKY)
+_SMALLEST_GAP = 1e-6
 _MARKERS = "sPXDo^v<*"
 
 
 def frontier(result: Frontier, ax: Axes | None = None) -> Axes:
     """Draw the frontier and each family's best members, and return the axes.
 
-    A new figure has a second panel, with the power that each family spends above the frontier.
+    A new figure has a second panel, with each member's gap to the optimum.
     """
     if not isinstance(result, Frontier):
         raise InputError(f"{shown(result)} is not a frontier. Pass the result of frontier().")
@@ -49,11 +51,10 @@ def frontier(result: Frontier, ax: Axes | None = None) -> Axes:
         label = f"{family} (other hardware)" if family == "sleep" else family
         style = {"color": colour, "marker": marker, "markersize": 4 + 3 * (len(x) == 1), "ls": ""}
         ax.plot(x, y, label=label, **style)  # type: ignore[arg-type]
-        reach = max(reach, x.min(initial=np.inf) if len(x) else 0)
+        reach = max(reach, min(x, default=0))
         if gaps is not None:
-            inside = x <= times[-1]
-            extra = y[inside] - np.interp(x[inside], times, powers)
-            gaps.plot(x[inside], 100 * extra / max(powers[-1], 1e-300), **style)
+            losses = np.array([_least_gap(result, metrics) for _, metrics in curve])
+            gaps.plot(x, 100 * np.maximum(losses, _SMALLEST_GAP), **style)
     if result.best:
         best = result.best.metrics
         ax.plot(best.mean_response_time, best.mean_power, "o", ms=13, mfc="none", mec=INK, mew=1.5,
@@ -64,11 +65,16 @@ def frontier(result: Frontier, ax: Axes | None = None) -> Axes:
     _time_axis(ax, times[0], reach, "Mean power")
     ax.legend(fontsize="small", ncols=2)
     if gaps is not None:
-        gaps.set_yscale("symlog", linthresh=0.01)
+        gaps.set_yscale("log")
         gaps.yaxis.set_major_formatter(StrMethodFormatter("{x:g}%"))
-        gaps.axhline(0, color=INK, lw=1.8)
-        _time_axis(gaps, times[0], max(times[-1], 1.5 * times[0]), "Power above the frontier")
+        label = f"Least gap to the optimum, for beta up to {result.points[-1].beta:.3g}"
+        _time_axis(gaps, times[0], reach, label)
     return ax
+
+
+def _least_gap(result: Frontier, metrics: Metrics) -> float:
+    points = result.points[1:] or result.points  # At beta 0, any waste of power is free.
+    return min(metrics.cost(beta=p.beta) / p.metrics.cost(beta=p.beta) for p in points) - 1
 
 
 def _time_axis(ax: Axes, least: float, most: float, ylabel: str) -> None:
