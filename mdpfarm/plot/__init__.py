@@ -2,7 +2,8 @@
 
 from mdpfarm.plot._figures import save
 from mdpfarm.plot._frontier import frontier
+from mdpfarm.plot._sample_path import sample_path
 from mdpfarm.plot._threshold_map import threshold_map
 from mdpfarm.plot._transition_diagram import transition_diagram
 
-__all__ = ["frontier", "save", "threshold_map", "transition_diagram"]
+__all__ = ["frontier", "sample_path", "save", "threshold_map", "transition_diagram"]
