@@ -12,7 +12,7 @@ from mdpfarm.model._farm import Farm, load_farm
 from mdpfarm.model._metrics import Metrics
 
 if TYPE_CHECKING:
-    from mdpfarm import formulas, mdp, plot, policies, rrr
+    from mdpfarm import dispatch, formulas, mdp, plot, policies, rrr, simulation, study, times
     from mdpfarm.analysis._best_on_frontier import BestPolicy
     from mdpfarm.analysis._compare import Comparison, Contender, compare
     from mdpfarm.analysis._distributions import DiscreteLaw, Distributions, ResponseTime
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from mdpfarm.analysis._goals import ProductCost
     from mdpfarm.analysis._graph import transition_graph
     from mdpfarm.analysis._hull import FrontierPoint
+    from mdpfarm.analysis._simulate import Simulation, simulate, simulate_all
     from mdpfarm.analysis._solution import Solution
     from mdpfarm.analysis._solve import solve
     from mdpfarm.analysis._theorems import check_theorems
@@ -46,6 +47,7 @@ __all__ = [
     "ProductCost",
     "ResponseTime",
     "Search",
+    "Simulation",
     "SizeLimitError",
     "Solution",
     "Theorems",
@@ -54,6 +56,7 @@ __all__ = [
     "Violation",
     "check_theorems",
     "compare",
+    "dispatch",
     "distributions",
     "evaluate",
     "formulas",
@@ -64,12 +67,27 @@ __all__ = [
     "plot",
     "policies",
     "rrr",
+    "simulate",
+    "simulate_all",
+    "simulation",
     "solve",
+    "study",
+    "times",
     "transition_graph",
     "tune",
 ]
 
-_SUBPACKAGES = ("formulas", "mdp", "plot", "policies", "rrr")
+_SUBPACKAGES = (
+    "dispatch",
+    "formulas",
+    "mdp",
+    "plot",
+    "policies",
+    "rrr",
+    "simulation",
+    "study",
+    "times",
+)
 _HOMES = {
     "analysis._best_on_frontier": ("BestPolicy",),
     "analysis._compare": ("Comparison", "Contender", "compare"),
@@ -79,6 +97,7 @@ _HOMES = {
     "analysis._goals": ("ProductCost",),
     "analysis._graph": ("transition_graph",),
     "analysis._hull": ("FrontierPoint",),
+    "analysis._simulate": ("Simulation", "simulate", "simulate_all"),
     "analysis._solution": ("Solution",),
     "analysis._solve": ("solve",),
     "analysis._theorems": ("check_theorems",),

@@ -21,7 +21,7 @@ def blocks(page, language):
     ids=lambda page: page.name,
 )
 def test_examples(page, tmp_path, monkeypatch, cli):
-    for folder in "policies", "farms":
+    for folder in "policies", "farms", "studies":
         shutil.copytree(ROOT / folder, tmp_path / folder)
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -12,7 +12,7 @@ from mdpfarm.model._costs import prices_for
 from mdpfarm.model._errors import ConvergenceError
 from mdpfarm.model._farm import Farm
 from mdpfarm.policies import Policy
-from mdpfarm.policies._reading import PolicyLike, as_policy
+from mdpfarm.policies._reading import PolicyLike, as_policy, name_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +69,7 @@ def compare(
         policy = as_policy(source)
         metrics = evaluate(farm, policy, beta=prices.beta, switch_cost=prices.switch_cost)
         entry = Tuning(policy=policy, cost=prices.cost(metrics), metrics=metrics, search=None)
-        given[str(source if policy.family == "thresholds" else policy)] = entry
+        given[name_of(source, policy)] = entry
     best = solve(farm, beta=prices.beta, switch_cost=prices.switch_cost)
     found = {name: best_member(farm, name, prices, wake_rate, {}) for name in families(wake_rate)}
     entries = {str(entry.policy): entry for entry in found.values() if entry}

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import mdpfarm
-from mdpfarm.cli import _compare, _evaluate, _frontier, _solve
+from mdpfarm.cli import _compare, _dispatch, _evaluate, _frontier, _simulate, _solve, _study
 from mdpfarm.cli._exit import fail
 from mdpfarm.model._errors import ConvergenceError, InputError
 
@@ -16,7 +16,15 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _command in _solve.solve, _evaluate.evaluate, _compare.compare, _frontier.frontier:
+for _command in (
+    _solve.solve,
+    _evaluate.evaluate,
+    _compare.compare,
+    _frontier.frontier,
+    _simulate.simulate,
+    _dispatch.dispatch,
+    _study.study,
+):
     app.command()(_command)
 
 

@@ -1,11 +1,9 @@
 """`mdpfarm evaluate`."""
 
-import dataclasses
 from typing import Annotated
 
 import typer
 
-import mdpfarm
 from mdpfarm.cli import _output, _summaries, _text, _work
 from mdpfarm.cli._options import Beta, Json, SwitchCost, takes_farm
 from mdpfarm.cli._policy import checked_policy
@@ -34,25 +32,28 @@ def evaluate(
     json: Json = False,
 ) -> None:
     """Compute a given policy's cost and metrics exactly."""
-    prices, chosen = prices_for(farm, beta, switch_cost), checked_policy(farm, policy)
-    shares = percents(percentiles)
+    prices, shares = prices_for(farm, beta, switch_cost), percents(percentiles)
+    checked_policy(farm, policy)
 
     def work() -> str:
-        from mdpfarm.analysis._evaluate import resolved
+        from mdpfarm.analysis._evaluation import evaluation
 
-        actual = resolved(farm, chosen, prices)
-        metrics = mdpfarm.evaluate(farm, actual, variance=variance, percentiles=shares)
-        theorems = mdpfarm.check_theorems(actual, farm, beta=beta) if check_theorems else None
-        name = policy if chosen.family == "thresholds" else str(chosen)
+        result = evaluation(
+            farm,
+            policy,
+            beta=beta,
+            switch_cost=switch_cost,
+            check_theorems=check_theorems,
+            variance=variance,
+            percentiles=shares,
+        )
         if json:
-            data = {"farm": dataclasses.asdict(farm), **dataclasses.asdict(prices), "policy": name}
-            data |= {"cost": prices.cost(metrics), "metrics": metrics.to_dict()}
-            return _output.as_json(data | ({"theorems": theorems.to_dict()} if theorems else {}))
+            return _output.as_json(result.to_dict())
         return _text.sections(
             f"{_text.farm_line(farm, prices.beta, prices.switch_cost)}\n"
-            f"Policy {name} costs {prices.cost(metrics):.8g}",
-            _text.metrics_table(metrics),
-            _summaries.verdicts(theorems) if theorems else "",
+            f"Policy {result.name} costs {prices.cost(result.metrics):.8g}",
+            _text.metrics_table(result.metrics),
+            _summaries.verdicts(result.theorems) if result.theorems else "",
         )
 
     _output.deliver(_work.run(work))

@@ -35,7 +35,9 @@ class Farm:
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            object.__setattr__(self, field.name, _checked(field.name, getattr(self, field.name)))
+            object.__setattr__(
+                self, field.name, checked_farm_value(field.name, getattr(self, field.name))
+            )
         for name, rate in ("arrival rate", self.arrival_rate), ("setup rate", self.setup_rate):
             if not 1 / WIDEST_RATIO <= rate / self.service_rate <= WIDEST_RATIO:
                 raise InputError(
@@ -68,12 +70,19 @@ class Farm:
         write_atomically(path, toml_document("farm", _VERSION, dataclasses.asdict(self)))
 
 
+FARM_KEYS = (*(field.name for field in dataclasses.fields(Farm)), *_RATE_OF_TIME)
+
+
 def load_farm(path: PathLike, **overrides: float) -> Farm:
     """Read a farm file. Keyword arguments, named as its keys, replace its values."""
     given = _as_rates(overrides)
+    return farm_from(farm_keys(path) | given)
+
+
+def farm_keys(path: PathLike) -> dict[str, Any]:
+    """The checked keys of a farm file, which may be incomplete, with times turned into rates."""
     with reading(path, "farm", _VERSION) as table:
-        stored = _as_rates(table)
-    return farm_from(stored | given)
+        return _as_rates(table)
 
 
 def farm_from(keys: Mapping[str, Any]) -> Farm:
@@ -90,22 +99,24 @@ def farm_from(keys: Mapping[str, Any]) -> Farm:
 
 
 def _as_rates(keys: Mapping[str, Any]) -> dict[str, Any]:
-    known = [field.name for field in dataclasses.fields(Farm)] + list(_RATE_OF_TIME)
     values = {}
     for key, value in keys.items():
-        if key not in known:
-            raise unknown("key", key, known)
+        if key not in FARM_KEYS:
+            raise unknown("key", key, FARM_KEYS)
         rate = _RATE_OF_TIME.get(key)
         if rate and rate in keys:
             raise InputError(
                 f"{rate.replace('_', ' ')} {shown(keys[rate])} and {key.replace('_', ' ')} "
                 f"{shown(value)} are both given. Keep one."
             )
-        values[rate or key] = 1 / _checked(key, value) if rate else _checked(key, value)
+        values[rate or key] = (
+            1 / checked_farm_value(key, value) if rate else checked_farm_value(key, value)
+        )
     return values
 
 
-def _checked(key: str, value: object) -> float:
+def checked_farm_value(key: str, value: object) -> float:
+    """The value of one of `FARM_KEYS`, checked by itself."""
     if key == "servers":
         return whole(key, value, least=1)
     return real(key.replace("_", " "), value, zero=key.endswith("_power"))

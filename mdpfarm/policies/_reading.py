@@ -74,6 +74,11 @@ def as_policy(policy: PolicyLike) -> Policy:
     return parse(policy)
 
 
+def name_of(source: PolicyLike, policy: Policy) -> str:
+    """The POLICY string of `policy`, or for thresholds, which have none, their file."""
+    return str(source if isinstance(policy, Thresholds) else policy)
+
+
 def fitting_policy(farm: Farm, source: PolicyLike) -> Policy:
     """As `as_policy`, but refuses a policy that doesn't fit the farm or is unstable on it."""
     policy = as_policy(source)

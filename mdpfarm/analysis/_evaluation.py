@@ -1,0 +1,52 @@
+"""Everything that `mdpfarm evaluate` reports, for the command and for studies."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from mdpfarm.analysis._evaluate import evaluate, resolved
+from mdpfarm.analysis._theorems import check_theorems as checked
+from mdpfarm.analysis._verdicts import Theorems
+from mdpfarm.model._costs import Prices, prices_for
+from mdpfarm.model._farm import Farm
+from mdpfarm.model._metrics import Metrics
+from mdpfarm.policies._reading import PolicyLike, as_policy, name_of
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A policy's metrics, with the problem that they belong to."""
+
+    farm: Farm
+    prices: Prices
+    name: str
+    metrics: Metrics
+    theorems: Theorems | None
+
+    def to_dict(self) -> dict[str, object]:
+        """The JSON output."""
+        return {
+            "farm": dataclasses.asdict(self.farm),
+            **dataclasses.asdict(self.prices),
+            "policy": self.name,
+            "cost": self.prices.cost(self.metrics),
+            "metrics": self.metrics.to_dict(),
+            **({"theorems": self.theorems.to_dict()} if self.theorems else {}),
+        }
+
+
+def evaluation(
+    farm: Farm,
+    policy: PolicyLike,
+    *,
+    beta: float | None = None,
+    switch_cost: float = 0.0,
+    check_theorems: bool = False,
+    **options: Any,
+) -> Evaluation:
+    """Evaluate `policy`, passing `options` on to `evaluate`."""
+    prices, chosen = prices_for(farm, beta, switch_cost), as_policy(policy)
+    actual = resolved(farm, chosen, prices)
+    metrics = evaluate(farm, actual, **options)
+    theorems = checked(actual, farm, beta=beta) if check_theorems else None
+    return Evaluation(farm, prices, name_of(policy, chosen), metrics, theorems)

@@ -1,0 +1,85 @@
+"""`mdpfarm study`."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import mdpfarm
+from mdpfarm.cli import _output, _text
+from mdpfarm.cli._exit import fail
+from mdpfarm.cli._options import FigureFormats, Json, whole_option
+
+_LOG_SECONDS = 10
+
+
+def study(
+    file: Annotated[Path, typer.Argument(metavar="FILE.toml", help="The study file.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Store and write the results here.")],
+    workers: Annotated[int | None, whole_option("N", "Processes. Default: all cores.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+    ] = None,
+    fresh: Annotated[bool, typer.Option("--fresh", help="Compute stored points again.")] = False,
+    figure_format: FigureFormats = "png",
+    json: Json = False,
+) -> None:
+    """Run a command over a grid of options. The same command resumes a study that was stopped."""
+    formats = _output.figure_formats(figure_format)
+    _output.check_folder(out)
+    try:
+        with (_bar if sys.stderr.isatty() else _log)() as progress:
+            results = mdpfarm.study.run(
+                file,
+                out=out,
+                workers=workers,
+                scheduler=scheduler,
+                fresh=fresh,
+                figure_formats=formats,
+                progress=progress,
+            )
+    except KeyboardInterrupt:
+        print("Interrupted. Finished points are stored; the same command resumes.", file=sys.stderr)
+        raise SystemExit(130) from None
+    except mdpfarm.study.StorageError as error:
+        fail(1, error)
+
+    from mdpfarm.study._findings import findings
+
+    counts = f"{_text.counted(results.points, 'point')}, {results.computed:,} computed in this run"
+    summary = _text.sections(
+        f"{results.title}\n{counts}",
+        _text.block("Findings", findings(results.columns, results.swept)),
+    )
+    _output.deliver(_output.as_json(results.to_dict()) if json else summary)
+    print(f"Wrote results.csv, report.html and the figures in {out}", file=sys.stderr)
+    if results.failed:
+        fail(1, f"{_text.counted(results.failed, 'point')} failed. The column 'error' says why.")
+
+
+@contextlib.contextmanager
+def _bar() -> Iterator[Callable[[int, int], None]]:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Points", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+@contextlib.contextmanager
+def _log() -> Iterator[Callable[[int, int], None]]:
+    due = time.monotonic() + _LOG_SECONDS / 4
+
+    def tell(done: int, total: int) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            print(f"{done:,} of {total:,} points", file=sys.stderr, flush=True)
+            due = time.monotonic() + _LOG_SECONDS
+
+    yield tell
