@@ -45,10 +45,11 @@ def set_end(ends: Floats, winners: Ints, seat: int, end: float) -> None:
     ends[node] = end
     while node > one:
         rival = ends[node ^ one]
-        seat ^= (seat ^ winners[node ^ one]) & -int(rival < end)
+        # Picked by index, since the compiler turns a choice between values into a branch.
+        winners[node >> one] = winners[node ^ np.uint64(rival < end)]
         end = earlier(rival, end)
         node >>= one
-        ends[node], winners[node] = end, seat
+        ends[node] = end
 
 
 @inlined
