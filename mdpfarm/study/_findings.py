@@ -29,7 +29,8 @@ def findings(columns: dict[str, list[Any]], swept: Sequence[str]) -> list[str]:
         lines.append(f"{len(errors):,} of the points failed. The first{place(row)}: {error}")
     if warned := [(row, text) for row, text in enumerate(columns.get("warnings", ())) if text]:
         lines.append(
-            f"{len(warned):,} have warnings. The first{place(warned[0][0])}: {warned[0][1]}"
+            f"{len(warned):,} of the points have warnings. "
+            f"The first{place(warned[0][0])}: {warned[0][1]}"
         )
 
     gaps = {name[4:]: known(name) for name in columns if name.startswith("gap_") and known(name)}
@@ -51,6 +52,16 @@ def findings(columns: dict[str, list[Any]], swept: Sequence[str]) -> list[str]:
             lines.append(
                 f"{name} fails at {tally[False, False]:,} of the {outside:,} "
                 "points outside its hypothesis."
+            )
+        if key == "no_off_when_busy" and tally[False, False]:
+            least, row = min(
+                (beta * columns["arrival_rate"][row] * columns["idle_power"][row], row)
+                for beta, row in known("beta")
+                if columns[f"{key}_holds"][row] is False
+            )
+            lines.append(
+                "The least beta * arrival rate * idle power at which it fails is "
+                f"{least:.3g}{place(row)}."
             )
     for name in "cost", "mean_response_time", "mean_power":
         if values := known(name):
