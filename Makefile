@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint benchmarks papers
 
 demo: $(VENV)/.has-core
 	$(BIN)/mdpfarm compare --servers 100 --arrival-rate 50 --setup-rate 0.1 --beta 0.02 --out out/demo
@@ -18,6 +18,9 @@ lint: $(VENV)/.has-lint
 
 benchmarks: $(VENV)/.has-benchmark
 	set -e; for script in benchmarks/[!_]*.py; do $(BIN)/python $$script; done
+
+papers: $(VENV)/.has-core
+	$(BIN)/python -m studies.papers --out out/papers --docs docs
 
 $(VENV)/.has-core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
