@@ -8,7 +8,8 @@ import importlib
 from typing import TYPE_CHECKING
 
 from mdpfarm.model._errors import ConvergenceError, CutOffWarning, InputError, SizeLimitError
-from mdpfarm.model._farm import Farm, load_farm
+from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm_file import load_farm
 from mdpfarm.model._metrics import Metrics
 
 if TYPE_CHECKING:
@@ -22,12 +23,14 @@ if TYPE_CHECKING:
     from mdpfarm.analysis._graph import transition_graph
     from mdpfarm.analysis._hull import FrontierPoint
     from mdpfarm.analysis._simulate import Simulation, simulate, simulate_all
-    from mdpfarm.analysis._solution import Solution
+    from mdpfarm.analysis._solution import Slice, Solution
     from mdpfarm.analysis._solve import solve
     from mdpfarm.analysis._theorems import check_theorems
     from mdpfarm.analysis._trials import Search
     from mdpfarm.analysis._tune import Tuning, tune
     from mdpfarm.analysis._verdicts import Theorems, Verdict, Violation
+    from mdpfarm.mdp._export import export
+    from mdpfarm.model._markov_modulated import MarkovModulated
 
 __version__ = "0.1.0"
 
@@ -43,12 +46,14 @@ __all__ = [
     "Frontier",
     "FrontierPoint",
     "InputError",
+    "MarkovModulated",
     "Metrics",
     "ProductCost",
     "ResponseTime",
     "Search",
     "Simulation",
     "SizeLimitError",
+    "Slice",
     "Solution",
     "Theorems",
     "Tuning",
@@ -59,6 +64,7 @@ __all__ = [
     "dispatch",
     "distributions",
     "evaluate",
+    "export",
     "formulas",
     "frontier",
     "load_farm",
@@ -98,12 +104,14 @@ _HOMES = {
     "analysis._graph": ("transition_graph",),
     "analysis._hull": ("FrontierPoint",),
     "analysis._simulate": ("Simulation", "simulate", "simulate_all"),
-    "analysis._solution": ("Solution",),
+    "analysis._solution": ("Solution", "Slice"),
     "analysis._solve": ("solve",),
     "analysis._theorems": ("check_theorems",),
     "analysis._trials": ("Search",),
     "analysis._tune": ("Tuning", "tune"),
     "analysis._verdicts": ("Theorems", "Verdict", "Violation"),
+    "mdp._export": ("export",),
+    "model._markov_modulated": ("MarkovModulated",),
 }
 
 if not TYPE_CHECKING:  # Hidden, so that type checkers still catch a misspelt name.

@@ -9,6 +9,7 @@ from support import PAPER, SMALL, farms, log_uniform
 import mdpfarm as mf
 from mdpfarm.exact._evaluate import screening_metrics
 from mdpfarm.policies import BulkSetup, StaggeredThreshold, Static
+from mdpfarm.policies._base import rules_for
 
 
 def by_family(result):
@@ -45,7 +46,7 @@ def test_the_search_finds_what_trying_everything_finds(farm, price):
 
 @pytest.mark.parametrize("policy", [BulkSetup(static=0, k=9), StaggeredThreshold(static=57, k=200)])
 def test_screening_agrees_with_the_exact_metrics(policy):
-    rough, exact = screening_metrics(PAPER, policy._rules(PAPER)), mf.evaluate(PAPER, policy)
+    rough, exact = screening_metrics(PAPER, rules_for(policy, PAPER)), mf.evaluate(PAPER, policy)
     assert rough.to_dict() == pytest.approx(exact.to_dict(), rel=1e-10)
 
 

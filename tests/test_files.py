@@ -95,3 +95,9 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
         PAPER.save(tmp_path / "farm.toml")
     assert mf.load_farm(tmp_path / "farm.toml") == SMALL
     assert os.listdir(tmp_path) == ["farm.toml"]
+
+
+def test_a_legacy_code_page_is_refused_outside_comments(tmp_path):
+    (tmp_path / "study.toml").write_bytes('title = "Café"\ncommand = "solve"'.encode("cp1252"))
+    with pytest.raises(mf.InputError, match="Save it as UTF-8"):
+        mf.study.run(tmp_path / "study.toml")

@@ -17,6 +17,7 @@ from mdpfarm.exact._evaluate import shares_of_rows
 from mdpfarm.model._errors import SizeLimitError
 from mdpfarm.model._metrics import Metrics
 from mdpfarm.policies import Policy, Thresholds
+from mdpfarm.policies._base import rules_for
 
 _PROVEN = 1e-8
 _MOST_SOLVES = 300
@@ -181,7 +182,7 @@ def _nudged(trials: Trials, start: Thresholds) -> Thresholds:
     """A local search over the thresholds into and out of the likeliest rows."""
     servers = len(start.turn_off)
     known = [jobs if isinstance(jobs, int) else 0 for jobs in start.turn_on] + list(start.turn_off)
-    weight = np.array(shares_of_rows(trials.farm, start._rules(trials.farm)))
+    weight = np.array(shares_of_rows(trials.farm, rules_for(start, trials.farm)))
     rows = [int(row) for row in np.argsort(-weight)[:_ROWS_NUDGED] if weight[row] > 1e-3]
     free = sorted(
         {row for row in rows if row < servers}

@@ -22,6 +22,14 @@ class Choices(NamedTuple):
     may_stay: Flags  # keep them all on
     fewest: Ints  # with all kept on, any number of setups from `fewest` to `most`
     most: Ints
+    spare: int  # the most setups that could run
+    slots: int = 1
+    slice: tuple[int, int, int] = (0, 0, 0)  # phase, starting, asleep
+
+
+def tie_for(bounds: tuple[float, float]) -> float:
+    """How close two cost rates must be to tie, in a solution with these bounds."""
+    return max(_TIE * bounds[1], 10 * (bounds[1] - bounds[0]))
 
 
 def best_choices(
@@ -32,15 +40,15 @@ def best_choices(
     Each action is scored by the right side of the optimality equation. For a setups that is
     hold - a * gam * net, so the values of a that tie with the best are found without a loop.
     """
-    low, high = bounds
-    tie = max(_TIE * high, 10 * (high - low))
-    rate = farm.arrival + farm.servers * max(1.0, farm.setup)
+    high, tie = bounds[1], tie_for(bounds)
+    rate = farm.arrival + farm.servers * max(farm.slots, farm.setup)
     for row, below in itertools.pairwise(itertools.chain(rows, [None])):
         assert row is not None
         on, slope, net = row
-        jobs, spare = np.arange(len(slope)), farm.servers - on
-        busy = np.minimum(on, jobs)
-        stay = jobs / farm.arrival + farm.idle_cost * (on - busy) - high + farm.arrival * slope
+        jobs, spare = np.arange(len(slope)), min(farm.servers - on, farm.most_starting)
+        busy = np.minimum(on * farm.slots, jobs)
+        stay = jobs / farm.arrival + farm.idle_cost * (on - busy / farm.slots) - high
+        stay += farm.arrival * slope
         stay[1:] -= busy[1:] * slope[:-1]
         saving = farm.setup * net
         stay -= spare * np.maximum(saving, 0.0)
@@ -52,6 +60,8 @@ def best_choices(
             may_stay=stay <= stop + tie,
             fewest=np.where(saving > 0, spare - tied, 0),
             most=np.where(saving > 0, spare, tied),
+            spare=spare,
+            slots=farm.slots,
         )
 
 
@@ -60,14 +70,15 @@ def choices_of_rules(rules: Rules, last: int) -> Iterator[Choices]:
     jobs = np.arange(last + 1)
     for on in range(rules.servers, -1, -1):
         stops, setups = jobs <= rules.off[on], rules.setups(on, jobs)
-        yield Choices(on, stops, ~stops, setups, setups)
+        spare = min(rules.servers - on, rules.most_starting)
+        yield Choices(on, stops, ~stops, setups, setups, spare, rules.slots)
 
 
 def choices_of_table(actions: Ints) -> Iterator[Choices]:
     """The actions of a table in the paper's notation."""
     for on in range(len(actions) - 1, -1, -1):
         stops, setups = actions[on] < 0, np.maximum(actions[on], 0)
-        yield Choices(on, stops, ~stops, setups, setups)
+        yield Choices(on, stops, ~stops, setups, setups, len(actions) - 1 - on)
 
 
 def thresholds_of(rows: Iterable[Choices]) -> tuple[list[int | None], list[int]]:
@@ -76,7 +87,7 @@ def thresholds_of(rows: Iterable[Choices]) -> tuple[list[int | None], list[int]]
     turn_off: list[int] = []
     for row in rows:
         if turn_off:
-            starts = np.flatnonzero(row.most[turn_off[-1] + 1 :] == len(turn_off))
+            starts = np.flatnonzero(row.most[turn_off[-1] + 1 :] > 0)
             turn_on.append(int(starts[0]) + turn_off[-1] + 1 if len(starts) else None)
         if row.on:
             turn_off.append(int(np.append(row.may_stay, True).argmax()) - 1)
@@ -89,16 +100,13 @@ def unbent(rows: Iterable[Choices], reference: Iterable[Choices]) -> Iterator[Ch
     The reference is the same farm with more room for jobs. Its last column stands for all later
     ones.
     """
-    servers = -1
     for row, true in zip(rows, reference, strict=True):
-        servers = max(servers, row.on)
         at = np.minimum(np.arange(len(row.most)), len(true.most) - 1)
         bent = ~((row.may_stop & true.may_stop[at]) | (row.may_stay & true.may_stay[at]))
         bent_setups = (row.fewest > true.most[at]) | (row.most < true.fewest[at])
-        yield Choices(
-            row.on,
-            row.may_stop | bent,
-            row.may_stay | bent,
-            np.where(bent | bent_setups, 0, row.fewest),
-            np.where(bent | bent_setups, servers - row.on, row.most),
+        yield row._replace(
+            may_stop=row.may_stop | bent,
+            may_stay=row.may_stay | bent,
+            fewest=np.where(bent | bent_setups, 0, row.fewest),
+            most=np.where(bent | bent_setups, row.spare, row.most),
         )

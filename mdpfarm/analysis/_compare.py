@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from mdpfarm.analysis._evaluate import evaluate
+from mdpfarm.analysis._phase_blind import best_blind
 from mdpfarm.analysis._solution import Solution
 from mdpfarm.analysis._solve import solve
-from mdpfarm.analysis._tune import Tuning, best_member, checked_wake_rate
+from mdpfarm.analysis._tune import Tuning, best_member, checked_wake_rate, has_hardware
 from mdpfarm.analysis._tuning import families
 from mdpfarm.model._costs import prices_for
 from mdpfarm.model._errors import ConvergenceError
@@ -35,19 +36,24 @@ class Contender(Tuning):
 class Comparison:
     """The optimum, and each family at its best, best first.
 
-    `left_out` names the families that are past a size limit on this farm.
+    `left_out` names the families that are past a size limit on this farm, or unsupported on it.
+    Under bursty traffic, `phase_blind` is the best policy found that doesn't see the phase, so its
+    gap is the most that knowing the phase is worth.
     """
 
     optimum: Solution
     families: tuple[Contender, ...]
     left_out: tuple[str, ...] = ()
+    phase_blind: Contender | None = None
 
     def to_dict(self) -> dict[str, object]:
         """The JSON output of `mdpfarm compare`."""
+        blind = self.phase_blind
         return {
             "optimum": self.optimum.to_dict(),
             "families": [family.to_dict() for family in self.families],
             "left_out": list(self.left_out),
+            **({"phase_blind": blind.to_dict() | blind.policy._stored()} if blind else {}),
         }
 
 
@@ -61,14 +67,20 @@ def compare(
 ) -> Comparison:
     """Solve the farm, tune each family, and rank them and any further `policies` by cost.
 
-    The sleep family takes part only if it is given a `wake_rate`.
+    The sleep family takes part only if it is given a `wake_rate`, or the farm has a sleep state.
     """
     prices, wake_rate = prices_for(farm, beta, switch_cost), checked_wake_rate(wake_rate)
-    given = {}
+    given, wake_rate = {}, wake_rate or farm.sleep_wake_rate
     for source in [policies] if isinstance(policies, str | Policy) else policies:
         policy = as_policy(source)
         metrics = evaluate(farm, policy, beta=prices.beta, switch_cost=prices.switch_cost)
-        entry = Tuning(policy=policy, cost=prices.cost(metrics), metrics=metrics, search=None)
+        entry = Tuning(
+            policy=policy,
+            cost=prices.cost(metrics),
+            metrics=metrics,
+            search=None,
+            same_hardware=has_hardware(farm, policy),
+        )
         given[name_of(source, policy)] = entry
     best = solve(farm, beta=prices.beta, switch_cost=prices.switch_cost)
     found = {name: best_member(farm, name, prices, wake_rate, {}) for name in families(wake_rate)}
@@ -78,13 +90,19 @@ def compare(
         (_contender(name, entry, best) for name, entry in entries.items()), key=lambda one: one.cost
     )
     left_out = tuple(name for name, entry in found.items() if entry is None)
-    return Comparison(optimum=best, families=tuple(ranked), left_out=left_out)
+    blind = None
+    if farm.phases:
+        entry = best_blind(
+            best, [one.policy for one in found.values() if one and one.same_hardware]
+        )
+        blind = _contender(str(entry.policy), entry, best)
+    return Comparison(optimum=best, families=tuple(ranked), left_out=left_out, phase_blind=blind)
 
 
 def _contender(name: str, entry: Tuning, best: Solution) -> Contender:
     gap = entry.cost / best.cost - 1
     if entry.same_hardware:
-        if entry.cost < best.cost_bounds[0] * (1 - 1e-11):
+        if entry.cost < best.cost_bounds[0] * (1 - 1e-10):
             raise ConvergenceError(
                 f"policy {name} costs {entry.cost!r}, under the certified optimum {best.cost!r}, "
                 "so one of the two is wrong. Please report this farm."

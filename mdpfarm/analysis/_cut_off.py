@@ -76,7 +76,7 @@ def _fits(evidence: Evidence, turn_on: list[int | None], turn_off: list[int]) ->
             row.may_stop[: stop + 1].all()
             and row.may_stay[stop + 1 : start + 1].all()
             and not row.fewest[holds].any()
-            and row.most[start] == len(turn_on) - row.on
+            and (row.most[start] or not row.spare)
         ):
             return False
     return True

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from mdpfarm.exact import _response_time
-from mdpfarm.exact._evaluate import first_columns, law_table
+from mdpfarm.exact._evaluate import first_columns, law_table, needs_cut_off
 from mdpfarm.exact._tagged_job import TaggedChain, tagged_chain
 from mdpfarm.model._arrays import Floats
 from mdpfarm.model._checks import percent, real, shown, whole
 from mdpfarm.model._errors import InputError
-from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm import MAX_STARTING, SLEEP, SLOTS, Farm, require_only
 from mdpfarm.policies._rules import Rules
 
 _NEGLECT = 1e-17
@@ -94,6 +94,10 @@ class Distributions:
     """A policy's long-run laws, from `distributions`. Each is worked out when first asked for."""
 
     def __init__(self, farm: Farm, rules: Rules) -> None:
+        if needs_cut_off(farm, rules):
+            what = "delayed-off's distribution" if rules.idle_wait else "an exact distribution"
+            allowed = (SLEEP,) if rules.idle_wait else (SLEEP, SLOTS, MAX_STARTING)
+            require_only(farm, what, *allowed, remedy="Use simulate")
         self._farm, self._rules = farm, rules
 
     def states(self, max_jobs: int) -> Floats:
@@ -111,7 +115,7 @@ class Distributions:
         farm, rules, jobs = self._farm, self._rules, np.arange(self._table.shape[1])
         parts = []
         for on, law in enumerate(self._table):
-            busy, setups = np.minimum(on, jobs), rules.setups(on, jobs)
+            busy, setups = np.minimum(on, jobs / farm.slots), rules.setups(on, jobs)
             power = (
                 farm.busy_power * busy + farm.idle_power * (on - busy) + farm.setup_power * setups
             )

@@ -11,7 +11,7 @@ from mdpfarm.model._costs import Prices, prices_for
 from mdpfarm.model._errors import ConvergenceError
 from mdpfarm.model._farm import Farm
 from mdpfarm.model._metrics import Metrics
-from mdpfarm.policies import Optimal, Policy
+from mdpfarm.policies import Optimal, Policy, Table
 from mdpfarm.policies._base import rules_for
 from mdpfarm.policies._reading import PolicyLike, as_policy
 from mdpfarm.policies._rules import visited_rows
@@ -33,7 +33,12 @@ def evaluate(
     of the response time.
     """
     prices, wanted = prices_for(farm, beta, switch_cost), percents(percentiles)
-    rules = rules_for(resolved(farm, policy, prices), farm)
+    policy = resolved(farm, policy, prices)
+    if isinstance(policy, Table) and not variance and not wanted:
+        from mdpfarm.mdp._richer_policies import metrics_of_table  # SciPy is slow to load.
+
+        return metrics_of_table(farm, policy)
+    rules = rules_for(policy, farm)
     metrics = exact_metrics(farm, rules)
     if not variance and not wanted:
         return metrics

@@ -26,7 +26,7 @@ class Evaluation:
     def to_dict(self) -> dict[str, object]:
         """The JSON output."""
         return {
-            "farm": dataclasses.asdict(self.farm),
+            "farm": self.farm.to_dict(),
             **dataclasses.asdict(self.prices),
             "policy": self.name,
             "cost": self.prices.cost(self.metrics),

@@ -1,6 +1,5 @@
 """`frontier` and `optimize`: response time against power, over all policies."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -49,7 +48,7 @@ class Frontier:
     def to_dict(self) -> dict[str, object]:
         """The JSON output of `mdpfarm frontier`."""
         return {
-            "farm": dataclasses.asdict(self.farm),
+            "farm": self.farm.to_dict(),
             "points": [point.to_dict() for point in self.points],
             "error": self.error,
             "curves": {

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from mdpfarm.analysis._solve import solve
-from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm import MAX_STARTING, SLOTS, Farm, require_only
 from mdpfarm.model._metrics import Metrics
 from mdpfarm.model._progress import listening, reporter
 from mdpfarm.policies import Thresholds
@@ -53,6 +53,7 @@ class Hull:
     """The corners found so far, by rising beta. Pairs of neighbours are its stretches."""
 
     def __init__(self, farm: Farm, first_beta: float) -> None:
+        require_only(farm, "the frontier", SLOTS, MAX_STARTING, remedy="Use solve at several betas")
         self.farm, self.solves = farm, 0
         self.points: list[FrontierPoint] = []
         self._edges: set[tuple[float, float]] = set()
@@ -116,6 +117,7 @@ class Hull:
         tell, prefix = reporter(), f"Frontier, corner {self.solves} at beta {beta:.3g}"
         with listening(lambda message: tell(f"{prefix}. {message}")):
             best = solve(self.farm, beta=beta)
+        assert isinstance(best.policy, Thresholds)
         return FrontierPoint(beta=beta, policy=best.policy, metrics=best.metrics)
 
 

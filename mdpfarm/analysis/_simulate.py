@@ -10,8 +10,8 @@ from mdpfarm.analysis._simulation import Simulation
 from mdpfarm.model._checks import percents, shown, whole
 from mdpfarm.model._costs import Prices, prices_for
 from mdpfarm.model._errors import InputError
-from mdpfarm.model._farm import Farm
-from mdpfarm.policies import Optimal, Policy, Thresholds
+from mdpfarm.model._farm import BURSTS, MAX_STARTING, SLEEP, SLOTS, Farm, require_only
+from mdpfarm.policies import AlwaysOn, Optimal, Policy, Table, Thresholds
 from mdpfarm.policies._base import rules_for
 from mdpfarm.policies._reading import PolicyLike, fitting_policy
 from mdpfarm.policies._rules import Rules
@@ -19,6 +19,7 @@ from mdpfarm.simulation import SimulationWarning
 from mdpfarm.simulation._arrivals import ArrivalsLike
 from mdpfarm.simulation._estimates import estimates, rare_setups, reported, run_doubts
 from mdpfarm.simulation._length import checked_length, checked_seed, run_together
+from mdpfarm.simulation._lines import lines_for
 from mdpfarm.simulation._run import Run
 from mdpfarm.simulation._workload import TimeLike, replaced, time_law, workload_for
 from mdpfarm.times import Distribution
@@ -110,7 +111,10 @@ def simulate_all(
     prices = prices_for(farm, beta, switch_cost)
     chosen = [fitting_policy(farm, one) for one in given]
     actual = [_resolved(farm, one, prices) for one in chosen]
-    rules = [rules_for(one, farm) for one in actual]
+    # A table takes over from a start with every server on.
+    rules = [rules_for(AlwaysOn() if isinstance(one, Table) else one, farm) for one in actual]
+    if any(one.sleepers for one in rules):
+        require_only(farm, "the sleep family", SLOTS, MAX_STARTING, SLEEP, BURSTS)
     waits = _idle_waits(idle_wait, rules)
 
     spare = workers - len(rules)
@@ -119,12 +123,13 @@ def simulate_all(
             Run(
                 workload,
                 one,
+                lines_for(policy, farm),
                 wait,
                 seed=seed,
                 percentiles=bool(shares),
                 drawer=drawer if spare > 0 else None,
             )
-            for one, wait in zip(rules, waits, strict=True)
+            for policy, one, wait in zip(actual, rules, waits, strict=True)
         ]
         parallel = workers > 1 and len(runs) > 1
         measured = run_together(runs, length, farm, prices, runners if parallel else None)
@@ -141,8 +146,11 @@ def simulate_all(
             )
         found = estimates(farm, prices, run.cells)
         notes += run_doubts(found, measured, shares) or rare_setups(farm, rules[k], run.cells)
+        sleeping = bool(
+            farm.sleep_wake_rate if isinstance(actual[k], Table) else rules[k].wake_rate
+        )
         metrics, intervals = reported(
-            found, run.histogram, shares, variance=variance, sleeping=bool(rules[k].wake_rate)
+            found, run.histogram, shares, variance=variance, sleeping=sleeping
         )
         results.append(
             Simulation(
@@ -198,6 +206,6 @@ def _idle_waits(law: TimeLike, rules: list[Rules]) -> list[Distribution | None]:
 
 def _name(given: PolicyLike, policy: Policy) -> str:
     """The POLICY string, or the file for thresholds, which have none."""
-    if isinstance(policy, Thresholds) and not isinstance(given, Policy):
+    if isinstance(policy, Thresholds | Table) and not isinstance(given, Policy):
         return os.fspath(given)
     return str(policy)

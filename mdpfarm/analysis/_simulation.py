@@ -1,6 +1,5 @@
 """The result of `simulate`."""
 
-import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -60,7 +59,7 @@ class Simulation:
     def to_dict(self) -> dict[str, object]:
         """The JSON output of `mdpfarm simulate`."""
         return {
-            "farm": dataclasses.asdict(self.farm),
+            "farm": self.farm.to_dict(),
             "beta": self.beta,
             "switch_cost": self.switch_cost,
             "policy": self.name,

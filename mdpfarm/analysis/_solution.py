@@ -2,21 +2,23 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
-from mdpfarm.analysis._choices import Choices, best_choices, unbent
+from mdpfarm.analysis._choices import Choices, best_choices, thresholds_of, unbent
 from mdpfarm.analysis._verdicts import Theorems, judge
 from mdpfarm.exact._certificate import differences
 from mdpfarm.exact._optimum import Optimum
 from mdpfarm.model._costs import Scaled
-from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm import Farm, features
 from mdpfarm.model._metrics import Metrics
 from mdpfarm.model._progress import report
-from mdpfarm.policies import Thresholds
+from mdpfarm.policies import Table, Thresholds
 
 if TYPE_CHECKING:
+    from mdpfarm.mdp._richer_solve import RicherOptimum
     from mdpfarm.mdp._truncated import Truncated
 
 
@@ -25,18 +27,28 @@ class Evidence:
     """The solved bias, and for a cut-off solution a roomier one that shows what the cut bent."""
 
     farm: Scaled
-    solved: "Optimum | Truncated"
-    reference: "Optimum | Truncated | None" = None
+    solved: "Optimum | Truncated | RicherOptimum"
+    reference: "Optimum | Truncated | RicherOptimum | None" = None
 
     def choices(self) -> Iterator[Choices]:
         """The best actions."""
         solved = self.solved
-        rows = differences(solved.bias) if isinstance(solved, Optimum) else solved.differences()
-        return best_choices(self.farm, rows, solved.bounds)
+        if isinstance(solved, Optimum):
+            return best_choices(self.farm, differences(solved.bias), solved.bounds)
+        from mdpfarm.analysis._richer import richer_choices  # SciPy is slow to load.
+        from mdpfarm.mdp._richer_solve import RicherOptimum
 
-    def truncated(self) -> "Truncated | None":
-        """The cut-off solution, if this is one."""
-        return None if isinstance(self.solved, Optimum) else self.solved
+        if isinstance(solved, RicherOptimum):
+            return richer_choices(solved)
+        return best_choices(self.farm, solved.differences(), solved.bounds)
+
+    def likeliest(self, count: int) -> list[tuple[tuple[int, ...], float]]:
+        """A richer model's likeliest (phase, on, starting, asleep), with their shares of time."""
+        solved = cast("RicherOptimum", self.solved)
+        shares, configs = solved.law.sum(1), solved.model.configs.tolist()
+        return [
+            (tuple(configs[k]), float(shares[k])) for k in (-shares).argsort()[:count] if shares[k]
+        ]
 
     def trusted_choices(self) -> Iterator[Choices] | None:
         """The best actions, without those that a cut-off bent. None if there is no cut-off."""
@@ -45,13 +57,28 @@ class Evidence:
         return unbent(self.choices(), Evidence(self.farm, self.reference).choices())
 
 
+@dataclass(frozen=True)
+class Slice:
+    """Where the optimum first starts and stops servers, with the rest of the state fixed."""
+
+    phase: int
+    starting: int
+    asleep: int
+    turn_on: list[int | None]
+    turn_off: list[int]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Solution:
     """An optimal policy that met its tolerance: a solver that doesn't converge raises instead.
 
     `cost_bounds` enclose the optimal cost. If `max_jobs` was given, they and the metrics are
     those of the cut-off queue, which is full for the share `edge_mass` of the time, and `warnings`
-    says whether that changed the answer.
+    says whether that changed the answer. `cut_off_effect` is the cost over that of a roomier queue,
+    less 1.
+
+    With phases, a sleep state or no cancelling, `policy` is a `Table`. Then `slices` has thresholds
+    for each value of the further state, and `turn_on` and `turn_off` are those of the first.
     """
 
     farm: Farm
@@ -60,23 +87,33 @@ class Solution:
     method: str
     cost: float
     cost_bounds: tuple[float, float]
-    policy: Thresholds = field(repr=False)
+    policy: Thresholds | Table = field(repr=False)
     metrics: Metrics
     iterations: int
     max_jobs: int | None
     edge_mass: float | None
+    cut_off_effect: float | None
     warnings: tuple[str, ...]
     _evidence: Evidence = field(repr=False)
 
     @property
     def turn_on(self) -> list[int | None]:
         """With i servers on, setups run from `turn_on[i]` jobs up. Only a cut-off gives None."""
-        return [entry if isinstance(entry, int) else None for entry in self.policy.turn_on]
+        return self.slices[0].turn_on
 
     @property
     def turn_off(self) -> list[int]:
         """The m-th server turns off at `turn_off[m - 1]` jobs or fewer; -1 is never."""
-        return list(self.policy.turn_off)
+        return self.slices[0].turn_off
+
+    @functools.cached_property
+    def slices(self) -> tuple[Slice, ...]:
+        """The first thresholds of each (phase, starting, asleep). A plain farm has one."""
+        if isinstance(self.policy, Thresholds):
+            on = [entry if isinstance(entry, int) else None for entry in self.policy.turn_on]
+            return (Slice(0, 0, 0, on, list(self.policy.turn_off)),)
+        groups = itertools.groupby(self._evidence.choices(), lambda row: row.slice)
+        return tuple(Slice(key[0], key[1], key[2], *thresholds_of(rows)) for key, rows in groups)
 
     @property
     def servers_on(self) -> list[float]:
@@ -90,12 +127,17 @@ class Solution:
         """The verdicts on the three theorems, worked out when first asked for."""
         report("Checking the theorems")
         evidence, cheap = self._evidence, idling_is_cheap(self.farm, self.beta)
-        return judge(evidence.choices(), evidence.trusted_choices(), cheap_idling=cheap)
+        return judge(
+            evidence.choices(),
+            evidence.trusted_choices(),
+            cheap_idling=cheap,
+            plain=not features(self.farm),
+        )
 
     def to_dict(self) -> dict[str, object]:
         """The JSON output of `mdpfarm solve`."""
         return {
-            "farm": dataclasses.asdict(self.farm),
+            "farm": self.farm.to_dict(),
             "beta": self.beta,
             "switch_cost": self.switch_cost,
             "method": self.method,
@@ -108,7 +150,9 @@ class Solution:
             "theorems": self.theorems.to_dict(),
             "max_jobs": self.max_jobs,
             "edge_mass": self.edge_mass,
+            "cut_off_effect": self.cut_off_effect,
             "warnings": list(self.warnings),
+            **({"slices": list(map(dataclasses.asdict, self.slices))} if self.slices[1:] else {}),
         }
 
 

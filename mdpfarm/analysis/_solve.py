@@ -1,16 +1,20 @@
-"""`solve`: the optimal policy, by any of the four methods."""
+"""`solve`: the optimal policy, by any of the methods."""
 
 import warnings
+from typing import Any
 
 from mdpfarm.analysis._choices import thresholds_of
 from mdpfarm.analysis._solution import Evidence, Solution
 from mdpfarm.exact._optimum import Optimum, optimum
-from mdpfarm.model._costs import prices_for, scaled
+from mdpfarm.model._costs import Prices, prices_for, scaled
 from mdpfarm.model._errors import CutOffWarning
-from mdpfarm.model._farm import Farm
-from mdpfarm.model._methods import checked_settings
+from mdpfarm.model._farm import Farm, features, has_more_state
+from mdpfarm.model._methods import Settings, checked_settings
 from mdpfarm.model._metrics import metrics_from
 from mdpfarm.policies import Thresholds
+
+# A cut-off that moves the cost by less than this hasn't bent it.
+_HARMLESS = 1e-6
 
 
 def solve(
@@ -26,52 +30,98 @@ def solve(
     """Find the policy that minimises E[R] + beta * excess power + switch_cost * switch rate.
 
     `beta` defaults to 1 / (arrival rate * busy power). The default `method`, "exact", solves the
-    unbounded queue. "policy-iteration", "value-iteration" and "linear-program" solve the queue cut
-    off at `max_jobs`, or without it grow the cut-off until the answer settles. `max_jobs` alone
-    selects policy iteration.
+    unbounded queue. "policy-iteration", "value-iteration", "linear-program" and
+    "modified-policy-iteration" solve the queue cut off at `max_jobs`, or without it grow the
+    cut-off until the answer settles. `max_jobs` alone selects the first of those. A farm with
+    phases, a sleep state or no cancelling selects the last.
 
     Raises `ConvergenceError` unless the cost's bounds are within the relative `tolerance`. Warns
     with `CutOffWarning` if `max_jobs` changed the answer.
     """
     prices = prices_for(farm, beta, switch_cost)
-    method, max_jobs, tolerance, limit = checked_settings(
-        method, max_jobs, tolerance, max_iterations
-    )
-    problem, time_unit = scaled(farm, prices), 1 / farm.service_rate
-    notes: tuple[str, ...] = ()
-    if method == "exact":
-        evidence = Evidence(problem, optimum(problem, tolerance, limit))
+    settings = checked_settings(method, max_jobs, tolerance, max_iterations, farm)
+    if settings.method == "exact":
+        evidence, parts = _exact(farm, prices, settings)
+    elif features(farm) or settings.method == "modified-policy-iteration":
+        evidence, parts = _richer(farm, prices, settings)
     else:
-        from mdpfarm.analysis._cut_off import solve_cut, solve_growing  # SciPy is slow to load.
+        evidence, parts = _cut_off(farm, prices, settings)
 
-        if max_jobs is None:
-            evidence = solve_growing(problem, method, tolerance, limit)
-        else:
-            evidence, notes = solve_cut(problem, max_jobs, method, tolerance, limit, time_unit)
-
-    solved, edge_mass = evidence.solved, None
-    if isinstance(solved, Optimum):
-        turn_on, turn_off = solved.on.tolist(), solved.off[1:].tolist()
-        jobs, idle, setup = solved.means
-        metrics = metrics_from(farm, jobs=jobs, busy=farm.offered_load, idle=idle, setup=setup)
-    else:
-        turn_on, turn_off = thresholds_of(evidence.choices())
-        metrics = metrics_from(farm, **solved.means())
-        max_jobs, edge_mass = solved.law.shape[1] - 1, float(solved.law[:, -1].sum())
-    for note in notes:
+    solved, reference, time_unit = evidence.solved, evidence.reference, 1 / farm.service_rate
+    cut = None if isinstance(solved, Optimum) else solved.law
+    for note in parts["warnings"]:
         warnings.warn(note, CutOffWarning, stacklevel=2)
     return Solution(
         farm=farm,
         beta=prices.beta,
         switch_cost=prices.switch_cost,
-        method=method,
+        method=settings.method,
         cost=solved.gain * time_unit,
         cost_bounds=(solved.bounds[0] * time_unit, solved.bounds[1] * time_unit),
-        policy=Thresholds(turn_on=turn_on, turn_off=turn_off),
-        metrics=metrics,
         iterations=solved.iterations,
-        max_jobs=max_jobs,
-        edge_mass=edge_mass,
-        warnings=notes,
+        max_jobs=None if cut is None else cut.shape[1] - 1,
+        edge_mass=None if cut is None else float(cut[:, -1].sum()),
+        cut_off_effect=None if reference is None else solved.gain / reference.gain - 1,
         _evidence=evidence,
+        **parts,
     )
+
+
+_Parts = tuple[Evidence, dict[str, Any]]
+
+
+def _exact(farm: Farm, prices: Prices, settings: Settings) -> _Parts:
+    problem = scaled(farm, prices)
+    solved = optimum(problem, settings.tolerance, settings.limit)
+    jobs, idle, setup = solved.means
+    return Evidence(problem, solved), {
+        "policy": Thresholds(turn_on=solved.on.tolist(), turn_off=solved.off[1:].tolist()),
+        "metrics": metrics_from(farm, jobs=jobs, busy=farm.offered_load, idle=idle, setup=setup),
+        "warnings": (),
+    }
+
+
+def _cut_off(farm: Farm, prices: Prices, settings: Settings) -> _Parts:
+    from mdpfarm.analysis._cut_off import solve_cut, solve_growing  # SciPy is slow to load.
+    from mdpfarm.mdp._truncated import Truncated
+
+    problem, (method, max_jobs, tolerance, limit) = scaled(farm, prices), settings
+    notes: tuple[str, ...] = ()
+    if max_jobs is None:
+        evidence = solve_growing(problem, method, tolerance, limit)
+    else:
+        time_unit = 1 / farm.service_rate
+        evidence, notes = solve_cut(problem, max_jobs, method, tolerance, limit, time_unit)
+    assert isinstance(evidence.solved, Truncated)
+    turn_on, turn_off = thresholds_of(evidence.choices())
+    return evidence, {
+        "policy": Thresholds(turn_on=turn_on, turn_off=turn_off),
+        "metrics": metrics_from(farm, **evidence.solved.means()),
+        "warnings": notes,
+    }
+
+
+def _richer(farm: Farm, prices: Prices, settings: Settings) -> _Parts:
+    from mdpfarm.analysis._richer import solve_pair  # SciPy is slow to load.
+    from mdpfarm.mdp._richer_policies import metrics_of_law, table_of
+
+    method, max_jobs, tolerance, limit = settings
+    solved, roomier = solve_pair(farm, prices, max_jobs, method, tolerance, limit)
+    evidence, notes = Evidence(solved.model.farm, solved, roomier), []
+    full = f"it is full {solved.law[:, -1].sum():.3g} of the time"
+    if roomier is None:
+        notes.append(f"the cut-off at {max_jobs} jobs may have bent the answer: {full}.")
+    elif abs(solved.gain / roomier.gain - 1) > max(_HARMLESS, tolerance):
+        notes.append(
+            f"the cut-off at {max_jobs} jobs has bent the answer: {full}, and it costs "
+            f"{solved.gain / farm.service_rate:.8g} where a long queue costs "
+            f"{roomier.gain / farm.service_rate:.8g}. Raise --max-jobs, or leave it out."
+        )
+    # The roomier solution's actions aren't bent near the cut-off that is reported.
+    source = roomier if roomier and max_jobs is None else solved
+    policy: Any = table_of(source.model, source.actions, solved.law.shape[1] - 1)
+    if not has_more_state(farm):
+        turn_on, turn_off = thresholds_of(Evidence(evidence.farm, source).choices())
+        policy = Thresholds(turn_on=turn_on, turn_off=turn_off)
+    metrics = metrics_of_law(farm, solved.model, solved.actions, solved.law)
+    return evidence, {"policy": policy, "metrics": metrics, "warnings": tuple(notes)}

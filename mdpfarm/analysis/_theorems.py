@@ -12,7 +12,7 @@ from mdpfarm.analysis._verdicts import Theorems, judge
 from mdpfarm.model._arrays import Ints
 from mdpfarm.model._costs import prices_for
 from mdpfarm.model._errors import InputError
-from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm import Farm, features, require_only
 from mdpfarm.model._limits import require_states
 from mdpfarm.policies import Policy
 from mdpfarm.policies._base import rules_for
@@ -50,8 +50,11 @@ def check_theorems(
         require_states(job, 10 * last * farm.servers, 100 * last, "Use lower thresholds")
         rows = choices_of_rules(rules, last)
     else:
+        require_only(farm, "a table of actions", remedy="Check a solution or a policy")
         rows = choices_of_table(_checked_table(subject, farm.servers))
-    return judge(rows, None, cheap_idling=idling_is_cheap(farm, prices.beta))
+    return judge(
+        rows, None, cheap_idling=idling_is_cheap(farm, prices.beta), plain=not features(farm)
+    )
 
 
 def _checked_table(table: object, servers: int) -> Ints:

@@ -12,6 +12,7 @@ from mdpfarm.model._farm import Farm
 from mdpfarm.model._metrics import Metrics
 from mdpfarm.model._progress import report
 from mdpfarm.policies import Policy
+from mdpfarm.policies._base import rules_for
 
 # The metrics of the policies tried on one farm; None where there are none to be had.
 Tried = dict[Policy, Metrics | None]
@@ -74,7 +75,7 @@ class Trials:
         farm, goal = self.farm, self.goal
         if policy not in self.tried:
             try:
-                self.tried[policy] = screening_metrics(farm, policy._rules(farm))
+                self.tried[policy] = screening_metrics(farm, rules_for(policy, farm))
             except SizeLimitError:
                 raise
             except InputError:  # It is unstable.
@@ -94,5 +95,5 @@ class Trials:
             # Far from the limit, and dear to work out. It could pass only with a tail heavier than
             # these policies give, and a search that overlooks a policy is still safe.
             return mean
-        law = Distributions(self.farm, policy._rules(self.farm)).response_time
+        law = Distributions(self.farm, rules_for(policy, self.farm)).response_time
         return 1 - law.cdf(limit) - late

@@ -18,17 +18,16 @@ from mdpfarm.policies import AlwaysOn, Policy, Sleep
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    """A policy with its exact cost and metrics. `search` is None if there was nothing to search."""
+    """A policy with its exact cost and metrics. `search` is None if there was nothing to search.
+
+    `same_hardware` is false for a policy that uses a sleep state which the farm doesn't have.
+    """
 
     policy: Policy
     cost: float
     metrics: Metrics
     search: Search | None
-
-    @property
-    def same_hardware(self) -> bool:
-        """False for a policy that uses a sleep state, which the optimum doesn't have."""
-        return not isinstance(self.policy, Sleep)
+    same_hardware: bool = True
 
     def to_dict(self) -> dict[str, object]:
         """One entry of `families` in the JSON output."""
@@ -70,6 +69,7 @@ def tune(
     name = named("family to tune", family, {name: name for name in families(1.0)})
     if goal and (beta is not None or switch_cost):
         raise InputError("beta and switch cost belong to the default cost. Leave them out here.")
+    wake_rate = farm.sleep_wake_rate if wake_rate is None else wake_rate
     if name == Sleep.family and wake_rate is None:
         raise InputError("the sleep family has no wake rate. Give wake_rate.")
     if goal:
@@ -98,7 +98,15 @@ def best_member(
     if not trials.meets(policy):
         return None
     metrics = measured(farm, policy, goal)
-    return Tuning(policy=policy, cost=goal.value(metrics), metrics=metrics, search=search)
+    same = has_hardware(farm, policy)
+    return Tuning(
+        policy=policy, cost=goal.value(metrics), metrics=metrics, search=search, same_hardware=same
+    )
+
+
+def has_hardware(farm: Farm, policy: Policy) -> bool:
+    """Whether the optimum could do what the policy does."""
+    return not isinstance(policy, Sleep) or policy.wake_rate == farm.sleep_wake_rate
 
 
 def measured(farm: Farm, policy: Policy, goal: Goal) -> Metrics:

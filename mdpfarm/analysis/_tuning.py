@@ -55,16 +55,17 @@ class _Hints:
         self.servers, self.load = trials.farm.servers, trials.farm.offered_load
         self.unit = max(1, int(math.sqrt(self.load) / 4))
         self.most = self.servers
-        if prices is None:
+        if prices is None or trials.farm.phases:
             sizes = Trials(trials.farm, trials.goal)
             self.centre = _best_size(sizes, self.unit)
-            return
-        problem = scaled(trials.farm, prices)
-        self.centre, ceiling = best_static(problem)
+            ceiling = sizes(Static(self.centre)) * trials.farm.service_rate
+        else:
+            self.centre, ceiling = best_static(scaled(trials.farm, prices))
         # Keeping s on idles at least s - load, so past `most` the idling alone loses to static.
-        if problem.idle_cost > 0:
-            bound = self.load + (ceiling - 1) / problem.idle_cost
-            self.most = max(int(min(self.servers, bound)), self.centre)
+        if prices and (idle_cost := scaled(trials.farm, prices).idle_cost):
+            self.most = max(
+                int(min(self.servers, self.load + (ceiling - 1) / idle_cost)), self.centre
+            )
 
     def statics(self) -> list[int]:
         """The numbers of static servers to scan."""
@@ -80,7 +81,7 @@ def _best_size(trials: Trials, unit: int) -> int:
 
 
 def _static(hints: _Hints) -> Tuned:
-    if not hints.linear:
+    if not hints.linear or hints.trials.farm.phases:
         return Static(_best_size(hints.trials, hints.unit)), hints.trials.search(["servers"])
     least, most = int(hints.load) + 1, min(hints.centre + 1, hints.servers)
     ranges = {"servers": (least, most)}
@@ -119,7 +120,7 @@ def _reserve(hints: _Hints) -> Tuned:
     rough = []
     for static in sorted({min(static, hints.servers - 1) for static in hints.statics()}):
         block = min(max(hints.centre - static, 0) + hints.unit, hints.servers - static)
-        start = static, block, min(static, int(hints.load))
+        start = static, block, min(static, int(hints.load)) * hints.trials.farm.slots
         rough.append((*start, scan_doubling(functools.partial(cost, *start), _LARGEST_K)))
     limits = (0, hints.servers - 1), (1, hints.servers), (0, _LARGEST_K), (1, _LARGEST_K)
     starts = sorted(rough, key=lambda point: cost(*point))[:_STARTS]

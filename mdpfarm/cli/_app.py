@@ -5,7 +5,16 @@ from typing import Annotated
 import typer
 
 import mdpfarm
-from mdpfarm.cli import _compare, _dispatch, _evaluate, _frontier, _simulate, _solve, _study
+from mdpfarm.cli import (
+    _compare,
+    _dispatch,
+    _evaluate,
+    _export,
+    _frontier,
+    _simulate,
+    _solve,
+    _study,
+)
 from mdpfarm.cli._exit import fail
 from mdpfarm.model._errors import ConvergenceError, InputError
 
@@ -24,6 +33,7 @@ for _command in (
     _simulate.simulate,
     _dispatch.dispatch,
     _study.study,
+    _export.export,
 ):
     app.command()(_command)
 

@@ -45,15 +45,21 @@ def compare(
     _output.check_folder(out)
 
     def work() -> tuple[str, _output.Files]:
+        from mdpfarm.policies._base import policy_document
+
         result = mdpfarm.compare(
             farm, beta=beta, switch_cost=switch_cost, policies=policy or (), wake_rate=wake_rate
         )
         data, files = _output.as_json(result.to_dict()), _output.Files()
         if out:
             files = _output.solution_files(
-                result.optimum, formats, drawn or result.families[0].policy
+                result.optimum,
+                formats,
+                drawn or (None if result.optimum.slices[1:] else result.families[0].policy),
             )
             files["comparison.json"] = data
+            if result.phase_blind:
+                files["phase-blind.toml"] = policy_document(result.phase_blind.policy)
         return data if json else _summary(result), files
 
     text, files = _work.run(work)
@@ -66,7 +72,9 @@ def _summary(result: "mdpfarm.Comparison") -> str:
         ("Policy", "Cost", "Gap", "Response", "Power"),
         ("optimal", f"{best.cost:#.8g}", "", *_text.means(best.metrics)),
     ]
-    searches = [f"{name}: past its size limit, so left out" for name in result.left_out]
+    searches = [
+        f"{name}: past its size limit or unsupported here, so left out" for name in result.left_out
+    ]
     for one in result.families:
         name = _text.marked(one.name, one.same_hardware)
         rows.append((name, f"{one.cost:#.8g}", _text.percent(one.gap), *_text.means(one.metrics)))
@@ -77,8 +85,19 @@ def _summary(result: "mdpfarm.Comparison") -> str:
         _summaries.advice(best),
         _summaries.verdicts(best.theorems),
         _text.table("What the simple policies lose", rows),
+        _phase_worth(result),
         _text.block("How far each was searched", searches),
     )
+
+
+def _phase_worth(result: "mdpfarm.Comparison") -> str:
+    if not (blind := result.phase_blind):
+        return ""
+    line = (
+        f"At most {_text.percent(blind.gap)}: the best policy found that doesn't see the phase "
+        f"({blind.name}) costs {blind.cost:.8g}."
+    )
+    return _text.block("What knowing the phase is worth", [line])
 
 
 def _searched(search: "mdpfarm.Search") -> str:

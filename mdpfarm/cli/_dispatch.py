@@ -8,7 +8,6 @@ import typer
 import mdpfarm
 from mdpfarm.cli import _output, _text, _work
 from mdpfarm.cli._options import Json, real_option, whole_option
-from mdpfarm.cli._simulate import _with_error
 
 if TYPE_CHECKING:
     from mdpfarm.dispatch import Result
@@ -112,18 +111,18 @@ def _summary(result: "Result") -> str:
 
 
 def _against(value: float, interval: tuple[float, float], exact: float | None) -> str:
-    return _with_error(value, interval) + ("" if exact is None else f" (exactly {exact:.6g})")
+    return _text.with_error(value, interval) + ("" if exact is None else f" (exactly {exact:.6g})")
 
 
 def _metrics(result: "Result") -> str:
     rows = [
-        (label, _with_error(value, getattr(result.intervals, key)))
-        for key, label in _text._METRICS.items()
+        (label, _text.with_error(value, getattr(result.intervals, key)))
+        for key, label in _text.METRICS.items()
         if (value := getattr(result.metrics, key)) is not None
     ]
     for share, ends in (result.intervals.percentiles or {}).items():
         time = (result.metrics.percentiles or {})[share]
-        rows.append((f"Percentile {share:g} of response time", _with_error(time, ends)))
+        rows.append((f"Percentile {share:g} of response time", _text.with_error(time, ends)))
     return _text.table("In the long run", rows)
 
 
@@ -150,7 +149,7 @@ def _mixes(result: "Result") -> str:
         return ""
     rows = [
         (
-            _with_error(mix.cost, mix.cost_interval),
+            _text.with_error(mix.cost, mix.cost_interval),
             ", ".join(str(n) for n, rule in enumerate(mix.switch_off, 1) if rule == "never")
             or "none",
         )

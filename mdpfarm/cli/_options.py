@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from mdpfarm.model._farm import farm_from, load_farm
+from mdpfarm.model._farm_file import farm_from, load_farm
 
 
 def _real(text: str) -> float:
@@ -65,6 +65,10 @@ _REALS = {
     "busy_power": ("P", "Power of a busy server. Default: 1."),
     "setup_power": ("P", "Power of a server in setup. Default: 1."),
     "sleep_power": ("P", "Power of a sleeping server. Default: 0."),
+    "sleep_wake_rate": ("R", "Servers can sleep, and wake at this rate."),
+    "burst_ratio": ("X", "Bursty traffic: arrivals come X times as fast in a burst."),
+    "burst_time": ("T", "Mean length of a burst."),
+    "calm_time": ("T", "Mean time between bursts."),
 }
 _FARM: dict[str, Any] = {
     "farm_file": Annotated[
@@ -73,6 +77,11 @@ _FARM: dict[str, Any] = {
     ],
     "servers": Annotated[int | None, whole_option("C", "Number of servers.")],
     **{key: Annotated[float | None, real_option(*words)] for key, words in _REALS.items()},
+    "slots": Annotated[int | None, whole_option("M", "Jobs that a server serves at once.")],
+    "max_starting": Annotated[int | None, whole_option("M", "Most setups at once.")],
+    "cancel": Annotated[
+        bool | None, typer.Option(help="Whether a setup can be cancelled. By default it can.")
+    ],
 }
 
 

@@ -1,7 +1,6 @@
 """`mdpfarm simulate`."""
 
 import functools
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
@@ -147,10 +146,10 @@ def _summary(results: "Sequence[mdpfarm.Simulation]", laws: dict[str, str | None
     ]
     if len(results) > 1:
         return _text.sections("\n".join(filter(None, header)), _comparison(results))
-    header.append(f"Policy {first.name} costs {_with_error(first.cost, first.cost_interval)}")
+    header.append(f"Policy {first.name} costs {_text.with_error(first.cost, first.cost_interval)}")
     rows = [
-        (label, _with_error(value, getattr(first.intervals, key)))
-        for key, label in _text._METRICS.items()
+        (label, _text.with_error(value, getattr(first.intervals, key)))
+        for key, label in _text.METRICS.items()
         if (value := getattr(first.metrics, key)) is not None
     ]
     rows += [(f"Percentile {p:g} of response time", text) for p, text in _percentiles(first)]
@@ -169,9 +168,11 @@ def _comparison(results: "Sequence[mdpfarm.Simulation]") -> str:
         if one is not first:
             low, high = gap.interval
             verdict = "worse" if low > 0 else "better" if high < 0 else "no clear difference"
-            against = "+" * (gap.value > 0) + _with_error(gap.value, gap.interval), verdict
-        costs.append((one.name, _with_error(one.cost, one.cost_interval), *against))
-        means = (_with_error(getattr(one.metrics, k), getattr(one.intervals, k)) for k in columns)
+            against = "+" * (gap.value > 0) + _text.with_error(gap.value, gap.interval), verdict
+        costs.append((one.name, _text.with_error(one.cost, one.cost_interval), *against))
+        means = (
+            _text.with_error(getattr(one.metrics, k), getattr(one.intervals, k)) for k in columns
+        )
         details.append((one.name, *means, *(text for _, text in _percentiles(one))))
     tables = _text.table("Costs on the same jobs", costs), _text.table("In the long run", details)
     return "\n\n".join(tables)
@@ -179,15 +180,4 @@ def _comparison(results: "Sequence[mdpfarm.Simulation]") -> str:
 
 def _percentiles(result: "mdpfarm.Simulation") -> list[tuple[float, str]]:
     times, ranges = result.metrics.percentiles or {}, result.intervals.percentiles or {}
-    return [(share, _with_error(time, ranges[share])) for share, time in times.items()]
-
-
-def _with_error(value: float, interval: tuple[float, float]) -> str:
-    """The value and the further end's distance from it, to two digits of that distance."""
-    error = max(value - interval[0], interval[1] - value)
-    if error <= 1e-7 * abs(value):
-        return f"{value:.6g}"
-    decimals = max(1 - math.floor(math.log10(error)), 0)
-    if decimals > 8:
-        return f"{value:.4g} +/- {error:.2g}"
-    return f"{value:,.{decimals}f} +/- {error:,.{decimals}f}"
+    return [(share, _text.with_error(time, ranges[share])) for share, time in times.items()]

@@ -22,7 +22,10 @@ from mdpfarm.model._costs import prices_for
 from mdpfarm.model._farm import Farm
 from mdpfarm.model._methods import checked_settings
 
-_METHODS = "exact (the default), policy-iteration, value-iteration or linear-program."
+_METHODS = (
+    "exact (the default), policy-iteration, value-iteration, linear-program or "
+    "modified-policy-iteration."
+)
 _MAX_JOBS = "Cut the queue off here. With no --method, selects policy-iteration."
 
 
@@ -44,7 +47,7 @@ def solve(
 ) -> None:
     """Find the optimal policy, and check the three theorems on it."""
     prices_for(farm, beta, switch_cost)
-    checked_settings(method, max_jobs, tolerance, max_iterations)
+    checked_settings(method, max_jobs, tolerance, max_iterations, farm)
     formats, drawn = _output.figure_formats(figure_format), checked_policy(farm, overlay)
     _output.check_folder(out)
 

@@ -5,7 +5,7 @@ import itertools
 from typing import TYPE_CHECKING
 
 from mdpfarm.cli._text import block, counted, farm_line, table
-from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm import Farm, most_starting
 
 if TYPE_CHECKING:
     from mdpfarm import Solution, Theorems
@@ -18,6 +18,7 @@ _THEOREMS = {
 }
 _EXAMPLES = 3
 _LADDER = 5
+_STATES = 10
 
 
 def headline(solution: "Solution") -> str:
@@ -35,21 +36,47 @@ def headline(solution: "Solution") -> str:
 
 def advice(solution: "Solution") -> str:
     """The policy as instructions, with only a few of a long list of thresholds."""
-    return _instructions(solution.turn_on, solution.turn_off, solution.servers_on)
+    if solution.slices[1:]:
+        return _by_state(solution)
+    return _instructions(solution.farm, solution.turn_on, solution.turn_off, solution.servers_on)
+
+
+def _by_state(solution: "Solution") -> str:
+    """The thresholds of the likeliest states, where the state is more than the servers on."""
+    farm, slices = solution.farm, {(s.phase, s.starting, s.asleep): s for s in solution.slices}
+    rows = [["Rate", "On", "Starting", "Asleep", "Start more at", "Stop one at", "Share of time"]]
+    for (phase, on, starting, asleep), share in sorted(solution._evidence.likeliest(_STATES)):
+        one = slices[phase, starting, asleep]
+        start, stop = [*one.turn_on, None][on], [-1, *one.turn_off][on]
+        rows.append(
+            [
+                f"{farm.phases.rates[phase]:.4g}" if farm.phases else "",
+                *map(str, (on, starting, asleep)),
+                "never" if start is None else counted(start, "job"),
+                "never" if stop < 0 else counted(stop, "job"),
+                f"{share:.1%}",
+            ]
+        )
+    kept = farm.phases, True, not farm.cancel, farm.sleep_wake_rate, True, True, True
+    rows = [list(itertools.compress(row, kept)) for row in rows]
+    return table("What to do in the likeliest states (--out writes the whole policy)", rows)
 
 
 def advice_for(farm: Farm, policy: "Policy") -> str:
     """As `advice`, for a policy that isn't a solution's."""
     from mdpfarm.exact._evaluate import shares_of_rows
     from mdpfarm.policies import Thresholds
+    from mdpfarm.policies._base import rules_for
 
     if not isinstance(policy, Thresholds):
         return block("What to do", [f"Use {policy}."])
     on = [jobs if isinstance(jobs, int) else None for jobs in policy.turn_on]
-    return _instructions(on, list(policy.turn_off), shares_of_rows(farm, policy._rules(farm)))
+    return _instructions(
+        farm, on, list(policy.turn_off), shares_of_rows(farm, rules_for(policy, farm))
+    )
 
 
-def _instructions(on: list[int | None], off: list[int], shares: list[float]) -> str:
+def _instructions(farm: Farm, on: list[int | None], off: list[int], shares: list[float]) -> str:
     servers = len(on)
     static = next((server for server, jobs in enumerate(off) if jobs >= 0), servers)
     if static == servers:
@@ -62,6 +89,8 @@ def _instructions(on: list[int | None], off: list[int], shares: list[float]) -> 
         return block("What to do", [*lines, "Never start another: the cut-off drops jobs instead."])
     if servers - static == 1:
         rest = "the last one" if static else "it"
+    if most_starting(farm) < servers - static:
+        rest = f"{farm.max_starting} more"
     lines.append(
         f"Start {rest} at {counted(first, 'job')}, and cancel if the jobs fall below that."
     )
@@ -79,7 +108,7 @@ def _ladder(on: list[int | None], off: list[int], shares: list[float], static: i
     for i in range(static, servers):
         if len(shown) < _LADDER:
             shown.add(i)
-    rows = [("  Servers on", "Start the rest at", "Turn one off at", "Share of time")]
+    rows = [("  Servers on", "Start setups at", "Turn one off at", "Share of time")]
     for i in sorted(shown):
         if i > static and i - 1 not in shown:
             rows.append(("  ...", "", "", ""))
@@ -107,9 +136,10 @@ def verdicts(theorems: "Theorems") -> str:
                 f"Theorem {name}: fails in {counted(verdict.violation_count, 'state')}, "
                 f"such as (on, jobs) = {' '.join(states)}"
             )
-        if not verdict.applies:
+        if not verdict.applies and theorems.threshold.applies:
             line += "; its hypothesis, beta * arrival rate * idle power < 1, isn't met"
         if verdict.artefact_count:
             line += f"; the cut-off breaks it in {counted(verdict.artefact_count, 'state')}"
         lines.append(line)
-    return block("Theorems of Maccio and Down", lines)
+    outside = "" if theorems.threshold.applies else ", whose model this farm is outside"
+    return block(f"Theorems of Maccio and Down{outside}", lines)

@@ -1,13 +1,14 @@
 """Plain-text building blocks of the summaries."""
 
+import math
 import textwrap
 from collections.abc import Iterable, Sequence
 
-from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm import Farm, described
 from mdpfarm.model._metrics import Metrics
 
 _WIDTH = 96
-_METRICS = {
+METRICS = {
     "mean_response_time": "Mean response time",
     "mean_jobs": "Mean jobs",
     "mean_busy": "Mean servers busy",
@@ -52,14 +53,14 @@ def farm_line(farm: Farm, beta: float | None = None, switch_cost: float = 0.0) -
     prices += f", switch cost {switch_cost:.6g}" if switch_cost else ""
     return (
         f"{counted(farm.servers, 'server')}, arrival rate {farm.arrival_rate:.6g}, service rate "
-        f"{farm.service_rate:.6g}, setup rate {farm.setup_rate:.6g}{prices}"
+        f"{farm.service_rate:.6g}, setup rate {farm.setup_rate:.6g}{described(farm)}{prices}"
     )
 
 
 def metrics_table(metrics: Metrics) -> str:
     """Every metric that applies."""
     values = metrics.to_dict()
-    rows = [(label, f"{values[key]:.8g}") for key, label in _METRICS.items() if key in values]
+    rows = [(label, f"{values[key]:.8g}") for key, label in METRICS.items() if key in values]
     for share, time in (metrics.percentiles or {}).items():
         rows.append((f"Percentile {share:g} of response time", f"{time:.6g}"))
     return table("In the long run", rows)
@@ -80,3 +81,14 @@ def percent(share: float) -> str:
 def marked(name: str, same_hardware: bool) -> str:
     """A policy's name, with a note if it has hardware that the optimum lacks."""
     return name if same_hardware else f"{name} (other hardware)"
+
+
+def with_error(value: float, interval: tuple[float, float]) -> str:
+    """The value and the further end's distance from it, to two digits of that distance."""
+    error = max(value - interval[0], interval[1] - value)
+    if error <= 1e-7 * abs(value):
+        return f"{value:.6g}"
+    decimals = max(1 - math.floor(math.log10(error)), 0)
+    if decimals > 8:
+        return f"{value:.4g} +/- {error:.2g}"
+    return f"{value:,.{decimals}f} +/- {error:,.{decimals}f}"

@@ -19,6 +19,7 @@ import numpy as np
 from mdpfarm.exact._row import (
     Workspace,
     add_exactly,
+    climb_rate,
     close_right,
     eliminate_left,
     eliminate_right,
@@ -109,7 +110,7 @@ def _sweep(
                 rise[j] = 0.0
             for j in range(max(back, 0), last + 1):
                 slope[j] += rise[j]
-            if i <= lam or (thorough and back >= 0):
+            if i * farm.slots <= lam or (thorough and back >= 0):
                 _refine(farm, work, gain, i, back, on[i], rise, unit_rise, unit_net)
             if back < 0:
                 bias.empty[i] = work.net[0]
@@ -119,10 +120,12 @@ def _sweep(
             if i < median:
                 meet = back + 1
             elif i == median:
-                meet = min(max(int(lam), off[i] + 1), back) if i > lam else back
+                meet = min(max(int(lam), off[i] + 1), back) if i * farm.slots > lam else back
             from_above = slope[back]
             for j in range(back, meet, -1):
-                slope[j - 1] = (holding_cost(farm, i, j) - gain + lam * slope[j]) / min(i, j)
+                slope[j - 1] = (holding_cost(farm, i, j) - gain + lam * slope[j]) / min(
+                    i * farm.slots, j
+                )
             if i <= median:
                 # Rightward, the slope is slope + start * unit, for an unknown start.
                 _run_rightward(farm, gain, i, off[i], meet, slope, unit)
@@ -190,8 +193,8 @@ def _refine(
         net[j] = total
         total, error = add_exactly(total, error, rise[j])
     for j in range(off + 1, end):
-        up, down = farm.arrival * slope[j], min(i, j) * slope[max(j - 1, 0)]
-        saved = (farm.servers - i) * farm.setup * net[j] if j >= on else 0.0
+        up, down = farm.arrival * slope[j], min(i * farm.slots, j) * slope[max(j - 1, 0)]
+        saved = climb_rate(farm, i) * net[j] if j >= on else 0.0
         aim = gain + margin * (abs(up) + abs(saved))
         work.source[j] = holding_cost(farm, i, j) + up - down - saved - aim
     aim -= gain
@@ -214,8 +217,8 @@ def _run_rightward(
     if off >= 0:
         slope[off], unit[off] = value, response
     for j in range(off + 1, end):
-        value = (gain - holding_cost(farm, i, j) + min(i, j) * value) / farm.arrival
-        response *= min(i, j) / farm.arrival
+        value = (gain - holding_cost(farm, i, j) + min(i * farm.slots, j) * value) / farm.arrival
+        response *= min(i * farm.slots, j) / farm.arrival
         slope[j], unit[j] = value, response
 
 
@@ -272,5 +275,5 @@ def _round_trip(
             per_shift += entering * unit_rise[j]
         if j >= on_below:
             entering += law_below[j]
-    climb = farm.setup * (farm.servers - i + 1)
+    climb = climb_rate(farm, i - 1)
     return trip * climb, per_start * climb, per_shift * climb

@@ -15,6 +15,7 @@ from mdpfarm.exact._bias import ROUNDING, Bias
 from mdpfarm.exact._row import (
     Workspace,
     add_exactly,
+    climb_rate,
     holding_cost,
     lower_tail,
     setup_price,
@@ -43,7 +44,7 @@ def certify(farm: Scaled, work: Workspace, bias: Bias, off: Ints, on: Ints) -> t
     start_tail(farm, work, slope[last])
     low, high, covered, visited = math.inf, -math.inf, True, True
     for i in range(servers, -1, -1):
-        spare, rise = servers - i, bias.rise[i]
+        spare, climb, rise = servers - i, climb_rate(farm, i), bias.rise[i]
         net, start, back = 0.0, last + 2, -1
         if spare:
             net, start, back = bias.empty[i], on[i], off[i + 1]
@@ -54,10 +55,14 @@ def certify(farm: Scaled, work: Workspace, bias: Bias, off: Ints, on: Ints) -> t
             lower_tail(farm, work, i, slope[last], work.means)
         previous, total, error = 0.0, 0.0, 0.0
         for j in range(last + 2):
-            cost, up, down = holding_cost(farm, i, j), lam * slope[j], min(i, j) * previous
+            cost, up, down = (
+                holding_cost(farm, i, j),
+                lam * slope[j],
+                min(i * farm.slots, j) * previous,
+            )
             hold = cost + up - down
             # The residual is linear in the number of setups, so none and all are its extremes.
-            saving = spare * farm.setup * net
+            saving = climb * net
             noise = cost + abs(up) + abs(down)
             if saving > 0.0 or j >= start:
                 noise += abs(saving)
@@ -83,7 +88,7 @@ def certify(farm: Scaled, work: Workspace, bias: Bias, off: Ints, on: Ints) -> t
     worst = 0.0
     for j in range(last + 2):
         worst = max(worst, deficit[j])
-    low -= worst * (lam + servers * max(1.0, farm.setup))
+    low -= worst * (lam + servers * max(farm.slots, farm.setup))
     return (low if covered else -math.inf), high
 
 

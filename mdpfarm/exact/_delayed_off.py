@@ -71,7 +71,7 @@ def _climb(
         p[i + 1] += lam * diagonal[i]
         rate = gam * (servers - i)
         _, tail[0, i], tail[1, i] = solve_row(
-            lam, gam, i, lowest, i + 1, i, setups, rate, mixture, ratio, p, False
+            lam, gam, i, i, lowest, i + 1, i, setups, rate, mixture, ratio, p, False
         )
         ends[i] += i * p[i + 1]
         climbing = tail[0, i] * rate

@@ -12,12 +12,13 @@ def best_static(farm: Scaled) -> tuple[int, float]:
     """
     lam, blocked = farm.arrival, 1.0
     best = farm.servers, math.inf
-    for servers in range(1, farm.servers + 1):
-        blocked = lam * blocked / (servers + lam * blocked)
-        spare = servers - lam
-        if spare > 0:
-            cost = 1 + servers * blocked / (spare + lam * blocked) / spare + farm.idle_cost * spare
+    for places in range(1, farm.servers * farm.slots + 1):
+        blocked = lam * blocked / (places + lam * blocked)
+        spare = places - lam
+        if spare > 0 and places % farm.slots == 0:
+            wait = places * blocked / (spare + lam * blocked) / spare
+            cost = 1 + wait + farm.idle_cost * spare / farm.slots
             if cost >= best[1]:  # The cost is convex in the number of servers.
                 break
-            best = servers, cost
+            best = places // farm.slots, cost
     return best

@@ -7,7 +7,7 @@ import numpy as np
 from mdpfarm.exact._delayed_off import DelayedLaw, delayed_off_law
 from mdpfarm.exact._stationary import NOTHING, Law, stationary_law
 from mdpfarm.model._arrays import Floats
-from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm import Farm, jobs_in_service, most_starting
 from mdpfarm.model._limits import require_memory, require_states
 from mdpfarm.model._metrics import Metrics, metrics_from
 from mdpfarm.policies._rules import Rules, visited_rows
@@ -15,8 +15,16 @@ from mdpfarm.policies._rules import Rules, visited_rows
 _REMEDY = "Use lower thresholds, faster setups or fewer servers"
 
 
+def needs_cut_off(farm: Farm, rules: Rules) -> bool:
+    """Whether the chain lacks the structure that the methods here rest on."""
+    limited = farm.slots > 1 or most_starting(farm) < farm.servers
+    return bool(not farm.cancel or farm.phases or (rules.idle_wait and limited))
+
+
 def exact_metrics(farm: Farm, rules: Rules) -> Metrics:
-    """The policy's metrics, with nothing truncated."""
+    """The policy's metrics, with nothing truncated unless it `needs_cut_off`."""
+    if needs_cut_off(farm, rules):
+        return _cut_off_metrics(farm, rules, screening=False)
     if rules.idle_wait:
         return _delayed_metrics(farm, rules)
     base, top = visited_rows(farm, rules)
@@ -25,6 +33,8 @@ def exact_metrics(farm: Farm, rules: Rules) -> Metrics:
 
 def screening_metrics(farm: Farm, rules: Rules) -> Metrics:
     """The metrics to about 1e-11, skipping thresholds that the queue all but never reaches."""
+    if needs_cut_off(farm, rules):
+        return _cut_off_metrics(farm, rules, screening=True)
     if rules.idle_wait:
         return _delayed_metrics(farm, rules)
     return _metrics(farm, rules, _likely_part(farm, rules, 1e-14, 0)[0])
@@ -63,6 +73,12 @@ def first_columns(farm: Farm, rules: Rules, last: int) -> Floats:
     return table[:, : last + 1] * weight[:, None]
 
 
+def _cut_off_metrics(farm: Farm, rules: Rules, *, screening: bool) -> Metrics:
+    from mdpfarm.mdp._richer_policies import metrics_of_rules  # SciPy is slow to load.
+
+    return metrics_of_rules(farm, rules, screening=screening)
+
+
 def _metrics(farm: Farm, rules: Rules, law: Law) -> Metrics:
     jobs, idle, setup = law.means()
     sleeping = switch_rate = None
@@ -91,12 +107,12 @@ def _likely_part(
     the lowest and highest row, and J.
     """
     base, top = visited_rows(farm, rules)
-    enough, lam = max(rules.last_change(base, top), edge), farm.offered_load
+    enough, lam, slots = max(rules.last_change(base, top), edge), jobs_in_service(farm), farm.slots
     reach = np.maximum(rules.turn_on()[base:top], rules.off[base + 1 : top + 1] + 1)
-    reach = np.maximum.accumulate(np.maximum(reach, np.arange(base + 1, top + 1)))
+    reach = np.maximum.accumulate(np.maximum(reach, slots * np.arange(base + 1, top + 1)))
     spread = 10 * math.sqrt(lam) + 20
-    needed = min(max(int(lam + spread / 10) - base, 0), len(reach) - 1)
-    last = max(base, reach[needed] if len(reach) else 0) + spread
+    needed = min(max(int((lam + spread / 10) / slots) - base, 0), len(reach) - 1)
+    last = max(base * slots, reach[needed] if len(reach) else 0) + spread
     while True:
         last = int(min(last, enough))
         highest = base + int(np.searchsorted(reach, last, side="right"))
@@ -110,7 +126,7 @@ def _law(farm: Farm, rules: Rules, base: int, top: int, last: int, table: Floats
     job = f"a policy with {top - base + 1:,} server counts and up to {last:,} jobs"
     require_states(job, (top - base + 1) * last, 32 * last + 100 * farm.servers, _REMEDY)
     gam, wake = farm.setup_rate / farm.service_rate, rules.wake_rate / farm.setup_rate
-    return stationary_law(farm.offered_load, gam, rules, base, top, last, table, wake=wake)
+    return stationary_law(jobs_in_service(farm), gam, rules, base, top, last, table, wake=wake)
 
 
 def _empty_table(top: int, last: int) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 
 from mdpfarm.exact._row import (
     Workspace,
+    climb_rate,
     close_right,
     eliminate_left,
     eliminate_right,
@@ -37,13 +38,14 @@ def improve(farm: Scaled, work: Workspace, gain: float, top: Floats, off: Ints, 
     last = len(slope) - 2
     rise = np.zeros(last + 1)
     for j in range(last + 1):
-        slope[j] = top_slope(farm, gain, j) if j >= servers - 1 else top[j]
+        slope[j] = top_slope(farm, gain, j) if j >= servers * farm.slots - 1 else top[j]
+    _extend_slope(farm, work, gain, top, servers, -1, last + 1)
     start_tail(farm, work, slope[last])
     fill_source(farm, work, servers, last + 1, 0)
     highest = last - 1
     for i in range(servers - 1, -1, -1):
         close_right(farm, work, gain, i)
-        if i <= lam and highest > i:
+        if i * farm.slots <= lam and highest > i * farm.slots:
             highest = _last_useful_stop(farm, gain, top, i, highest)
         stop = min(off[i + 1], highest)
         eliminate_right(farm, work, i, 0)
@@ -63,28 +65,42 @@ def improve(farm: Scaled, work: Workspace, gain: float, top: Floats, off: Ints, 
         substitute(work, stop, start, rise)
         for j in range(max(stop, 0), last + 1):
             slope[j] += rise[j]
-        for j in range(max(stop, i), i - 1, -1):
-            if i > lam:
-                saved = (servers - i) * farm.setup * work.net[j] if j >= start else 0.0
-                slope[j - 1] = (holding_cost(farm, i, j) - gain + lam * slope[j] - saved) / i
-            elif j <= stop:
-                slope[j - 1] = top[j - 1]
+        _extend_slope(farm, work, gain, top, i, stop, start)
         lower_tail(farm, work, i, slope[last], work.means)
         fill_source(farm, work, i, start, 0)
     return True
 
 
 @kernel
+def _extend_slope(
+    farm: Scaled, work: Workspace, gain: float, top: Floats, i: int, stop: int, start: int
+) -> None:
+    """Carry row i's slope left to where its last server idles, as if that never turned off."""
+    slope, full = work.slope, i * farm.slots
+    for j in range(max(stop, full), full - farm.slots, -1):
+        served = min(j, full)
+        if served > farm.arrival:
+            saved = climb_rate(farm, i) * work.net[j] if j >= start else 0.0
+            slope[j - 1] = (
+                holding_cost(farm, i, j) - gain + farm.arrival * slope[j] - saved
+            ) / served
+        elif j <= stop:
+            slope[j - 1] = top[j - 1]
+
+
+@kernel
 def _last_useful_stop(farm: Scaled, gain: float, top: Floats, i: int, highest: int) -> int:
     """The most jobs at which stopping a busy server i + 1 can pay, when i servers can't keep up.
 
-    It pays only while a job in row i has a negative cost. Without this bound, too high a gain is
-    matched by the same policy run on top of a standing queue, and the iteration stalls there.
+    It pays only while row i's jobs cost less than its idle slots. Without this bound, too high a
+    gain is matched by the same policy run on top of a standing queue, and the iteration stalls.
     """
-    slope = top[i - 1] if i else 0.0
-    for j in range(i, highest):
-        slope = (gain - holding_cost(farm, i, j) + i * slope) / farm.arrival
-        if slope > 0.0:
+    full = i * farm.slots
+    slope = top[full - 1] if i else 0.0
+    for j in range(full, highest):
+        slope = (gain - holding_cost(farm, i, j) + full * slope) / farm.arrival
+        used = min(j + 1 - full, farm.slots)
+        if used * slope > farm.idle_cost * (1.0 - used / farm.slots):
             return j
     return highest
 
@@ -98,7 +114,7 @@ def _best_start(farm: Scaled, work: Workspace, i: int, stop: int) -> int:
     for j in range(stop + 1, end):
         if right[j] + (1.0 - lost[j]) * (left if j else 0.0) >= 0.0:
             return j
-        kept, left = step_left(farm.arrival, min(i, j), source[j], kept, left)
+        kept, left = step_left(farm.arrival, min(i * farm.slots, j), source[j], kept, left)
     return end
 
 
@@ -114,6 +130,6 @@ def _best_stop(farm: Scaled, work: Workspace, i: int, start: int, highest: int) 
         total = lam * right + source[j]
         if total < 0.0 and j <= highest:
             return j
-        inverse = 1.0 / (min(i, j) + lam * lost)
+        inverse = 1.0 / (min(i * farm.slots, j) + lam * lost)
         right, lost = total * inverse, lam * lost * inverse
     return -1

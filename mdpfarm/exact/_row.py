@@ -1,5 +1,8 @@
 """One row of the optimality equation, solved for the worth of one more server.
 
+For simplicity this is written for one slot and no cap on setups. With M slots a row serves iM jobs
+at once, and with a cap a(j) is at most that.
+
 With bias u, arrival rate lam, setup rate gam and service rate 1, write
 
     slope(j) = u(i + 1, j + 1) - u(i + 1, j)     what a job costs in the row above,
@@ -58,15 +61,21 @@ def workspace(farm: Scaled, last: int) -> Workspace:
 
 
 @kernel
+def climb_rate(farm: Scaled, i: int) -> float:
+    """The rate at which a server comes on, with every setup running that can."""
+    return farm.setup * min(farm.servers - i, farm.most_starting)
+
+
+@kernel
 def _fill_roots(farm: Scaled, s: Floats, not_s: Floats, r: Floats, not_r: Floats) -> None:
     for i in range(farm.servers + 1):
-        s[i], not_s[i], r[i], not_r[i] = roots(farm.arrival, i, farm.setup * (farm.servers - i))
+        s[i], not_s[i], r[i], not_r[i] = roots(farm.arrival, i * farm.slots, climb_rate(farm, i))
 
 
 @kernel
 def holding_cost(farm: Scaled, i: int, j: int) -> float:
     """The cost rate of state (i, j) with no setups."""
-    return j / farm.arrival + farm.idle_cost * max(i - j, 0)
+    return j / farm.arrival + farm.idle_cost / farm.slots * max(i * farm.slots - j, 0)
 
 
 @kernel
@@ -78,14 +87,14 @@ def setup_price(farm: Scaled) -> float:
 @kernel
 def top_slope(farm: Scaled, gain: float, j: int) -> float:
     """The slope of row C at j >= C - 1: the cost of an M/M/1 busy period, less its gain."""
-    spare = farm.servers - farm.arrival
+    spare = farm.servers * farm.slots - farm.arrival
     return ((j + 1) / farm.arrival + 1.0 / spare - gain) / spare
 
 
 @kernel
 def start_tail(farm: Scaled, work: Workspace, at_edge: float) -> None:
     """Hold row C's slope past J, which rises in a straight line from `at_edge`."""
-    per_job = 1.0 / (farm.arrival * (farm.servers - farm.arrival))
+    per_job = 1.0 / (farm.arrival * (farm.servers * farm.slots - farm.arrival))
     mean = at_edge + per_job
     for k in range(farm.servers - 1, -1, -1):
         mean += per_job * work.s[k] / work.not_s[k]
@@ -120,7 +129,7 @@ def close_right(farm: Scaled, work: Workspace, gain: float, i: int) -> None:
         (last + 1) / lam
         - gain
         + lam * tail_drive(farm, work, i)
-        - i * work.not_s[i] * work.slope[last]
+        - i * farm.slots * work.not_s[i] * work.slope[last]
     )
 
 
@@ -128,13 +137,13 @@ def close_right(farm: Scaled, work: Workspace, gain: float, i: int) -> None:
 def eliminate_right(farm: Scaled, work: Workspace, i: int, stop: int) -> None:
     """Fill `right` and `lost` for columns J down to `stop`, with setups running."""
     lam, source, right, lost = farm.arrival, work.source, work.right, work.lost
-    climb, start = farm.setup * (farm.servers - i), len(source) - 2
+    climb, start, full = climb_rate(farm, i), len(source) - 2, i * farm.slots
     s, not_r = work.s[i], work.not_r[i]
     inverse, value = s / lam, right[start + 1]
-    for j in range(start, max(stop, i) - 1, -1):
+    for j in range(start, max(stop, full) - 1, -1):
         value = s * value + source[j] * inverse
         right[j], lost[j] = value, not_r
-    for j in range(i - 1, stop - 1, -1):
+    for j in range(full - 1, stop - 1, -1):
         leak = lam * lost[j + 1] + climb
         inverse = 1.0 / (j + leak)
         value = (lam * value + source[j]) * inverse
@@ -159,7 +168,7 @@ def eliminate_left(farm: Scaled, work: Workspace, i: int, off: int, on: int, lef
     if off >= 0:
         kept_at[off], left_at[off] = kept, left
     for j in range(off + 1, on):
-        kept, left = step_left(farm.arrival, min(i, j), source[j], kept, left)
+        kept, left = step_left(farm.arrival, min(i * farm.slots, j), source[j], kept, left)
         kept_at[j], left_at[j] = kept, left
 
 
@@ -187,13 +196,16 @@ def substitute(work: Workspace, off: int, on: int, rise: Floats) -> None:
 def fill_source(farm: Scaled, work: Workspace, i: int, on: int, low: int) -> None:
     """Fill row i - 1's source from column `low` on, from row i's slope, net and `on`."""
     source, slope, net = work.source, work.slope, work.net
-    end = len(source) - 1
-    for j in range(low, i):
-        source[j] = -farm.idle_cost
-    for j in range(max(low, i), end):
-        source[j] = slope[j - 1]
+    end, full, slots, climb = len(source) - 1, i * farm.slots, farm.slots, climb_rate(farm, i)
+    for j in range(low, full):
+        used = max(j - full + slots, 0)
+        source[j] = (
+            used * slope[j - 1] - farm.idle_cost * (1.0 - used / slots) if used else -farm.idle_cost
+        )
+    for j in range(max(low, full), end):
+        source[j] = slots * slope[j - 1]
     for j in range(max(low, on), end):
-        source[j] += (farm.servers - i) * farm.setup * net[j]
+        source[j] += climb * net[j]
 
 
 @kernel

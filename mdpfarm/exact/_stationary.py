@@ -66,7 +66,19 @@ def stationary_law(
     """
     table = np.zeros((len(Law._fields), rules.servers + 1))
     reached = _sweep(
-        lam, gam, wake, rules.sleepers, *rules[:5], base, top, last, table, rows, tails
+        lam,
+        gam,
+        wake,
+        rules.sleepers,
+        rules.slots,
+        rules.most_starting,
+        *rules[:5],
+        base,
+        top,
+        last,
+        table,
+        rows,
+        tails,
     )
     if reached < top:
         _require_quick_return(lam, reached, int(rules.off[reached + 1]))
@@ -93,6 +105,8 @@ def _sweep(
     gam: float,
     wake: float,
     sleepers: int,
+    slots: int,
+    cap: int,
     off: Ints,
     first: Ints,
     start: Ints,
@@ -117,7 +131,7 @@ def _sweep(
     while True:
         low = off[i] + 1 if i else off[1]
         back = off[i + 1] if i < top else last
-        _fill_setups(setups, low, start, count, step, first[i], first[i + 1], servers - i)
+        _fill_setups(setups, low, start, count, step, first[i], first[i + 1], min(servers - i, cap))
         speed, asleep = setups, sleepers - i  # `speed` is the climb rate over gam.
         if asleep > 0:
             speed = with_wakers
@@ -126,13 +140,13 @@ def _sweep(
         rate = gam * speed[last] if i < top else 0.0
 
         bits, beyond, jobs = solve_row(
-            lam, gam, i, base, low, back, speed, rate, mixture, ratio, p, i == base
+            lam, gam, i, i * slots, base, low, back, speed, rate, mixture, ratio, p, i == base
         )
         mass, idle, starting, climbing = beyond, 0.0, beyond * setups[last], beyond * rate
         for j in range(last, low - 1, -1):
             mass += p[j]
             jobs += p[j] * j
-            idle += p[j] * max(i - j, 0)
+            idle += p[j] * max(i * slots - j, 0)
             starting += p[j] * setups[j]
             if j > back:
                 climbing += p[j] * (speed[j] * gam)
@@ -145,7 +159,7 @@ def _sweep(
         weight[i], shift = math.frexp(flow * mass)
         exponent[i] = flow_exponent + bits + shift
         table[1, i] = math.ldexp(1.0 / (climb * mass), -bits)
-        table[2, i], table[3, i] = jobs / mass, idle / mass
+        table[2, i], table[3, i] = jobs / mass, idle / (mass * slots)
         table[4, i], table[5, i] = starting / mass, beyond / mass
         if len(rows):
             for j in range(off[i] + 1, last + 1):
@@ -182,6 +196,7 @@ def solve_row(
     lam: float,
     gam: float,
     i: int,
+    full: int,
     base: int,
     low: int,
     back: int,
@@ -195,15 +210,16 @@ def solve_row(
     """Turn row i's inflow, in `p` and `mixture`, into its law over 2^bits, from column `low` on.
 
     `mixture` holds the masses, s and 1 - s of `_tail`, and `rate` is the climb rate past J. A
-    `closed` row has no way down. Returns bits, and the mass and the jobs past J.
+    `closed` row has no way down. `full` jobs can be in service.
+    Returns bits, and the mass and the jobs past J.
     """
     masses, s, not_s, last = mixture[0], mixture[1], mixture[2], len(p) - 1
-    s[i], not_s[i], r, not_r = roots(lam, i, rate)
+    s[i], not_s[i], r, not_r = roots(lam, full, rate)
     inflow = 0.0
     for k in range(base, i):
         inflow += masses[k]
     fed = push_masses(masses, s, not_s, base, i, r, not_r) * s[i] / lam
-    _eliminate(lam, gam, i, low, back, speed, not_r, fed, inflow, ratio, p)
+    _eliminate(lam, gam, full, low, back, speed, not_r, fed, inflow, ratio, p)
     if closed:
         p[low] = 1.0
     bits = _substitute(low, ratio, p)
@@ -242,7 +258,7 @@ def _fill_setups(
 def _eliminate(
     lam: float,
     gam: float,
-    i: int,
+    full: int,
     low: int,
     back: int,
     setups: Floats,
@@ -257,10 +273,10 @@ def _eliminate(
     `lost` is the chance of climbing before moving one column left, `fed` is fed(J + 1), and
     `inflow` the inflow past J.
     """
-    returned = fed * i
+    returned = fed * full
     exits, inverse = -1.0, 0.0
     for j in range(len(p) - 1, max(back, low - 1), -1):
-        served = min(i, j)
+        served = min(full, j)
         leak = lam * lost + gam * setups[j]
         if served + leak != exits:  # Long stretches repeat, and division is the slow step.
             exits = served + leak
@@ -277,7 +293,7 @@ def _eliminate(
             returned = 0.0
     for j in range(back, low - 1, -1):
         inflow += p[j]
-        served = max(min(i, j), 1)
+        served = max(min(full, j), 1)
         ratio[j] = lam / served
         p[j] = inflow / served
 

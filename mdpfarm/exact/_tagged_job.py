@@ -2,7 +2,7 @@
 
 Later arrivals start more setups, so a job's wait depends on them, and can't be read off the
 queue-length distribution. The state is (n, i, m): the job is n-th in line with m behind it, and i
-servers are on. The oldest i jobs are served. So when a busy server turns off, the youngest job in
+servers are on. The oldest jobs are served. So when a busy server turns off, the youngest job in
 service goes back to the head of the queue. Once a job can't be displaced any more, it moves to
 state 0, where only its own service is left. The service rate is 1.
 
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from mdpfarm.model._arrays import Floats, Ints
 from mdpfarm.model._errors import ConvergenceError
-from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm import Farm, jobs_in_service
 from mdpfarm.model._jit import inlined, kernel
 from mdpfarm.model._limits import memory_limit, require_memory
 from mdpfarm.model._progress import report
@@ -47,12 +47,12 @@ def tagged_chain(farm: Farm, rules: Rules, law: Floats) -> TaggedChain:
     jobs = np.arange(columns + 1)
     climb = np.array([rules.climb_rates(farm, i, jobs) for i in range(rows)]) / farm.service_rate
     climb[-1] = 0.0
-    off, on = rules.off[:rows], np.arange(rows)
-    exposed = np.flatnonzero(off >= on)
+    off, on, slots = rules.off[:rows], np.arange(rows), farm.slots
+    exposed = np.flatnonzero(off > np.maximum((on - 1) * slots, -1))
     # With no turn-offs of busy servers, further jobs behind soon change nothing.
-    enough = np.maximum.accumulate((rules.row_ends()[:rows] - on - 1)[::-1])[::-1]
+    enough = np.maximum.accumulate((rules.row_ends()[:rows] - on * slots - 1)[::-1])[::-1]
     most_behind = np.full(rows, columns) if len(exposed) else np.clip(enough, 0, columns)
-    safe = int(exposed[0]) - 1 if len(exposed) else rows
+    safe = slots * (int(exposed[0]) - 1 if len(exposed) else rows)
 
     # Pages that stay unused cost nothing, so the room starts large and grows in big steps.
     room, most = max(1 << 16, 40 * law.size), int(memory_limit() / _BYTES_PER_STATE)
@@ -66,7 +66,9 @@ def tagged_chain(farm: Farm, rules: Rules, law: Floats) -> TaggedChain:
             np.ones(columns + 1, np.int64),
             np.zeros(columns, np.int64),
         )
-        size, dropped = _build(farm.offered_load, law, climb, off, most_behind, safe, chain)
+        size, dropped = _build(
+            jobs_in_service(farm), slots, law, climb, off, most_behind, safe, chain
+        )
         if size:
             break
         if room == most:
@@ -82,6 +84,7 @@ def tagged_chain(farm: Farm, rules: Rules, law: Floats) -> TaggedChain:
 @kernel
 def _build(
     lam: float,
+    slots: int,
     law: Floats,
     climb: Floats,
     off: Ints,
@@ -102,7 +105,7 @@ def _build(
     for n in range(columns, 0, -1):
         now, layer = n % 2, columns - n
         for i in range(rows):
-            if n <= min(i, safe):
+            if n <= min(i * slots, safe):
                 chain.entry[0] += law[i, n - 1]
             elif law[i, n - 1] > 0.0:
                 flow[now, i, 0] += law[i, n - 1]
@@ -115,7 +118,7 @@ def _build(
                 m = low[now, i]
                 while m <= high[now, i]:
                     if flow[now, i, m] > _UNLIKELY:
-                        _moves(lam, climb, off, most_behind, safe, n, i, m, moves, rates)
+                        _moves(lam, slots, climb, off, most_behind, safe, n, i, m, moves, rates)
                         share = flow[now, i, m] / (
                             rates[0] + rates[1] + rates[2] + rates[3] + rates[4]
                         )
@@ -140,14 +143,14 @@ def _build(
                         return 0, 0.0
                     number[now, i, m], place[size, 0], place[size, 1] = size, i, m
                     size += 1
-            if n > min(i, safe):
+            if n > min(i * slots, safe):
                 chain.entry[number[now, i, 0]] += law[i, n - 1]
         chain.layers[layer + 1] = size
 
         for state in range(chain.layers[max(layer - 1, 0)], size):  # Link this layer and the last.
             older = state < chain.layers[layer]
             i, m = place[state, 0], place[state, 1]
-            _moves(lam, climb, off, most_behind, safe, n + older, i, m, moves, rates)
+            _moves(lam, slots, climb, off, most_behind, safe, n + older, i, m, moves, rates)
             for move in range(5):
                 all_rates[state, move] = rates[move]
             for move in range(4):
@@ -163,6 +166,7 @@ def _build(
 @inlined
 def _moves(
     lam: float,
+    slots: int,
     climb: Floats,
     off: Ints,
     most_behind: Ints,
@@ -178,15 +182,15 @@ def _moves(
     stays_on = i + 1 < len(off) and jobs > off[i + 1]
     rates[ARRIVAL] = lam if m < most_behind[i] else 0.0
     rates[CLIMB] = climb[i, min(jobs, climb.shape[1] - 1)] if stays_on else 0.0
-    rates[AHEAD], rates[DONE] = min(n - 1, i), n <= i
-    rates[BEHIND] = max(min(jobs, i) - n, 0)
+    rates[AHEAD], rates[DONE] = min(n - 1, i * slots), n <= i * slots
+    rates[BEHIND] = max(min(jobs, i * slots) - n, 0)
     kept = i
     while jobs - 1 <= off[kept]:
         kept -= 1
     for move in range(4):
         on = i + (move == CLIMB) if move <= CLIMB else kept
         behind = m + (move == ARRIVAL) - (move == BEHIND)
-        if rates[move] == 0.0 or n - (move == AHEAD) <= min(on, safe):
+        if rates[move] == 0.0 or n - (move == AHEAD) <= min(on * slots, safe):
             moves[move, 0] = -1
         else:
             moves[move, 0], moves[move, 1] = on, min(behind, most_behind[on])

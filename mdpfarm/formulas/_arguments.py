@@ -2,13 +2,14 @@
 
 from mdpfarm.model._checks import real, shown
 from mdpfarm.model._errors import InputError
-from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm import Farm, require_only
 
 
 def require_farm(farm: object, *, servers: int | None = None) -> None:
     """Refuse anything but a farm, which must have `servers` servers if that is given."""
     if not isinstance(farm, Farm):
         raise InputError(f"farm {shown(farm)} is not a Farm. Build one with mdpfarm.Farm.")
+    require_only(farm, "this formula", remedy="Use mdpfarm.evaluate")
     if servers is not None and farm.servers != servers:
         raise InputError(
             f"servers {farm.servers} is outside this formula's model. "

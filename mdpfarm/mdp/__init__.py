@@ -10,16 +10,20 @@ computing that bracket, and raises `ConvergenceError` if it is wider than the to
 
 from mdpfarm.mdp._chains import recurrent_classes
 from mdpfarm.mdp._farm import farm_mdp
+from mdpfarm.mdp._from_rates import Action, RateModel, from_rates
 from mdpfarm.mdp._linear_program import linear_program
 from mdpfarm.mdp._policy_iteration import evaluate_policy, policy_iteration
 from mdpfarm.mdp._problem import FiniteMDP, MDPSolution
 from mdpfarm.mdp._value_iteration import relative_value_iteration
 
 __all__ = [
+    "Action",
     "FiniteMDP",
     "MDPSolution",
+    "RateModel",
     "evaluate_policy",
     "farm_mdp",
+    "from_rates",
     "linear_program",
     "policy_iteration",
     "recurrent_classes",

@@ -69,6 +69,12 @@ def stationary_law(chain: Matrix, states: Ints) -> Floats:
     return np.maximum(law, 0.0)
 
 
+def cheapest_law(chain: Matrix, costs: Floats) -> Floats:
+    """The stationary law of the recurrent class that costs least."""
+    laws = (stationary_law(chain, part) for part in closed_classes(chain))
+    return min(laws, key=lambda law: float(law @ costs))
+
+
 def one_class(chain: Matrix, costs: Floats, anchor: int) -> tuple[Floats, Floats]:
     """The gain and bias of a chain with one recurrent class, with the bias 0 at `anchor`."""
     system = _bordered(chain, anchor)

@@ -13,7 +13,7 @@ from mdpfarm.mdp._problem import FiniteMDP, Matrix
 from mdpfarm.model._arrays import Floats, Indices, Ints
 from mdpfarm.model._checks import whole
 from mdpfarm.model._costs import Scaled, prices_for, scaled
-from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm import Farm, require_only
 from mdpfarm.model._jit import kernel
 from mdpfarm.model._limits import require_memory
 
@@ -31,6 +31,7 @@ def farm_mdp(
     (turn all off) to C - i (set up all the others), is pair s * (C + 1) + i + a.
     """
     problem = scaled(farm, prices_for(farm, beta, switch_cost))
+    require_only(farm, "farm_mdp", remedy="Use mdpfarm.export")
     mdp = full_mdp(problem, whole("max jobs", max_jobs, least=1))
     mdp.costs /= farm.service_rate
     return mdp

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mdpfarm.mdp._chains import closed_classes, stationary_law
+from mdpfarm.mdp._chains import cheapest_law
 from mdpfarm.mdp._farm import full_mdp, pairs_of, require_size, step_rate
 from mdpfarm.mdp._farm_sweep import farm_sweeps, greedy_targets
 from mdpfarm.mdp._linear_program import linear_program, require_small
@@ -85,8 +85,7 @@ def solve_truncated(
         values, targets = found.bias.reshape(shape), (found.policy % rows).reshape(shape)
 
     costs, chain = pairs_of(farm, last, states, targets.ravel())
-    laws = (stationary_law(chain, part) for part in closed_classes(chain))
-    law = min(laws, key=lambda law: float(law @ costs))
+    law = cheapest_law(chain, costs)
     gain = float(law @ costs)
     bounds = min(low, gain), max(high, gain)
     bias = values / step_rate(farm)

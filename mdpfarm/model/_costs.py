@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from mdpfarm.model._checks import real, shown
 from mdpfarm.model._errors import InputError
-from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm import Farm, jobs_in_service, most_starting
 from mdpfarm.model._metrics import Metrics
 
 _LARGEST_PRICE = 1e60
@@ -48,6 +48,8 @@ class Scaled(NamedTuple):
     setup: float
     idle_cost: float
     setup_cost: float
+    slots: int
+    most_starting: int
 
 
 def scaled(farm: Farm, prices: Prices) -> Scaled:
@@ -61,4 +63,5 @@ def scaled(farm: Farm, prices: Prices) -> Scaled:
             f"beta {shown(prices.beta)} and switch cost {shown(prices.switch_cost)} price a server "
             f"at over {_LARGEST_PRICE:g} service times. Use smaller prices or powers."
         )
-    return Scaled(farm.servers, farm.offered_load, farm.setup_rate / rate, idle_cost, setup_cost)
+    rates = jobs_in_service(farm), farm.setup_rate / rate
+    return Scaled(farm.servers, *rates, idle_cost, setup_cost, farm.slots, most_starting(farm))

@@ -56,8 +56,7 @@ def _text(path: Path) -> str:
     if len(data) > _LARGEST_FILE:
         raise InputError(f"it is over {_LARGEST_FILE // 10**6} MB. Check the path.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    # Keys and values are ASCII, so bytes of a legacy code page can only be in comments, where
-    # they don't matter, or in a key or value that is then rejected by name.
+    # Bytes of a legacy code page don't matter in a comment. `_parse` refuses them elsewhere.
     text = data.decode(encoding, errors="replace")
     if "\0" in text:
         raise InputError("it isn't text, or is UTF-16 with no byte-order mark. Save it as UTF-8.")
@@ -66,12 +65,16 @@ def _text(path: Path) -> str:
 
 def _parse(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"it isn't valid TOML: {error}. Write one key = value on each line, "
             "with text in straight quotes and a point for decimals."
         ) from None
+    if "\ufffd" in text and (at := repr(table).find("\ufffd")) >= 0:
+        near = repr(table)[max(at - 20, 0) : at + 20]
+        raise InputError(f"it isn't UTF-8 near {near!r}. Save it as UTF-8.")
+    return table
 
 
 def toml_document(kind: str, version: int, table: dict[str, Any]) -> str:
@@ -81,6 +84,8 @@ def toml_document(kind: str, version: int, table: dict[str, Any]) -> str:
 
 
 def _toml_value(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
     if isinstance(value, str):
         return f'"{value}"'
     if not isinstance(value, list | tuple):

@@ -1,5 +1,6 @@
 """The threshold map: what the policy does in each state, and where the system spends its time."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +18,22 @@ from mdpfarm.model._arrays import Floats, Ints
 from mdpfarm.model._checks import shown
 from mdpfarm.model._costs import Prices
 from mdpfarm.model._errors import InputError
+from mdpfarm.model._farm import described
 from mdpfarm.plot._figures import BLUE, GREEN, INK, VERMILION, new_figure
+from mdpfarm.plot._slices import Panel, cut_off_panels
 from mdpfarm.policies._base import rules_for
 from mdpfarm.policies._reading import PolicyLike
 from mdpfarm.policies._rules import NEVER, Rules
 
 # They differ in lightness as well as in hue, so they survive grey printing.
-_REGIONS = {"Turn off": "#8DBFE2", "Hold": "#F7F7F5", "Set up": "#F7D590"}
+_REGIONS = {
+    "Turn off": "#8DBFE2",
+    "Hold": "#F7F7F5",
+    "Set up": "#F7D590",
+    "Put to sleep": "#E3BCD2",
+    "Wake": "#9BD8C4",
+    "No such state": "#BDBDBD",
+}
 _MOST_CELLS = 1500
 _ZOOM_FROM_SERVERS = 25
 _ZOOM_FROM_JOBS = 120
@@ -50,7 +60,8 @@ def threshold_map(
 
     Dots show where the system spends its time, and `overlay` adds another policy's thresholds.
     `zoom=True` shows only the states near the dots, and `zoom=False` all thresholds. By default a
-    new figure for a large farm shows both, side by side.
+    new figure for a large farm shows both, side by side. If the state has more to it, a new figure
+    has a panel for each of its likeliest values, and `ax` gets the likeliest.
     """
     if not isinstance(solution, Solution):
         raise InputError(f"{shown(solution)} is not a solution. Pass the result of solve().")
@@ -58,46 +69,70 @@ def threshold_map(
     if overlay is not None:
         policy = resolved(farm, overlay, Prices(solution.beta, solution.switch_cost))
         other, name = rules_for(policy, farm), str(policy)
-    rules, cut = rules_for(solution.policy, farm), solution._evidence.truncated()
-    edge = int(1.12 * rules.last_change(0, farm.servers)) + 3
-    if solution.max_jobs and (solution.warnings or solution.max_jobs < edge):
-        edge = solution.max_jobs
-    law = cut.law if cut else law_table(farm, rules, 1e-6, edge)
-    whole, likely = _Window(0, edge, 0, farm.servers), _likely(law, edge, farm.servers)
+    panels = cut_off_panels(solution)
+    rules = None if panels else rules_for(solution.policy, farm)
+    edge = _edge(solution, panels)
+    laws = [panel.law for panel in panels] or [
+        law_table(farm, rules_for(solution.policy, farm), 1e-6, edge)
+    ]
+    whole, likely = _Window(0, edge, 0, farm.servers), _likely(np.sum(laws, 0), edge, farm.servers)
 
     large = farm.servers >= _ZOOM_FROM_SERVERS or whole.most_jobs >= _ZOOM_FROM_JOBS
-    views = [likely if zoom else whole]
+    views = [(0, likely if zoom else whole)]
     if ax is not None:
-        axes = [ax]
+        axes, views = [ax], [(int(np.argmax([law.sum() for law in laws])), views[0][1])]
+    elif len(panels) > 1:
+        views = [
+            (k, likely if zoom or (large and zoom is None) else whole) for k in range(len(panels))
+        ]
+        across = 2 if len(panels) in (2, 4) else 3
+        figure = new_figure(12, 1.6 + 3.4 * math.ceil(len(panels) / across))
+        axes = [
+            figure.add_subplot(math.ceil(len(panels) / across), across, k + 1) for k, _ in views
+        ]
     elif zoom is None and large and likely != whole:
-        axes, views = list(new_figure(12, 5.6).subplots(1, 2)), [whole, likely]
+        axes, views = list(new_figure(12, 5.6).subplots(1, 2)), [(0, whole), (0, likely)]
     else:
         axes = [new_figure(8.5, 5.2).subplots()]
 
-    for panel, window in zip(axes, views, strict=True):
-        _draw_regions(panel, window, rules, cut.targets if cut else None)
-        _draw_time(panel, window, law)
-        lines = _draw_thresholds(panel, other, name) if other else []
+    for one, (k, window) in zip(axes, views, strict=True):
+        _draw_regions(one, window, rules or panels[k].regions)
+        _draw_time(one, window, laws[k], max(law.max() for law in laws))
+        lines = _draw_thresholds(one, other, name) if other else []
+        if panels and panels[k].title:
+            one.set_title(panels[k].title, fontsize=10)
+    regions = list(_REGIONS.items())[: 5 if farm.sleep_wake_rate else 3]
     handles: list[Artist] = [
-        *(Patch(facecolor=fill, edgecolor="0.55", label=label) for label, fill in _REGIONS.items()),
+        *(Patch(facecolor=fill, edgecolor="0.55", label=label) for label, fill in regions),
         Line2D([], [], color=INK, marker="o", linestyle="", label="Time spent (by area)"),
         *lines,
     ]
-    if len(axes) == 2:
+    if len(axes) == 2 and len(panels) < 2:
         corner = likely.least_jobs - 0.5, likely.least_on - 0.5
         size = likely.most_jobs + 0.5 - corner[0], likely.most_on + 0.5 - corner[1]
         axes[0].add_patch(Rectangle(corner, *size, fill=False, edgecolor=INK, linewidth=0.8))
         axes[0].set_title("All thresholds", fontsize=10)
         axes[1].set_title("The box enlarged: where the system spends its time", fontsize=10)
     if ax is None:
-        figure = axes[0].figure
-        figure.suptitle(_title(solution), fontsize=11)
+        drawn = axes[0].figure
+        drawn.suptitle(_title(solution), fontsize=11)
         if legend:
             columns = 3 if lines and len(axes) == 1 else len(handles)
-            figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False)
+            drawn.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False)
     elif legend:
         ax.legend(handles=handles, loc="lower right", fontsize="small")
     return axes[0]
+
+
+def _edge(solution: Solution, panels: list[Panel]) -> int:
+    """A little past the last change of action."""
+    if not panels:
+        rules = rules_for(solution.policy, solution.farm)
+        return int(1.12 * rules.last_change(0, rules.servers)) + 3
+    changes = np.flatnonzero(np.diff([panel.regions for panel in panels]).any(axis=(0, 1)))
+    edge = int(1.12 * max(changes.max(initial=0), solution.farm.servers * solution.farm.slots)) + 3
+    last = panels[0].law.shape[1] - 1
+    return last if solution.warnings else min(edge, last)
 
 
 def _title(solution: Solution) -> str:
@@ -108,7 +143,7 @@ def _title(solution: Solution) -> str:
         f"Optimal policy of {farm.servers:,} server{'s' * (farm.servers > 1)}{cut}: "
         f"cost {solution.cost:.8g}\narrival rate {farm.arrival_rate:.4g}, service rate "
         f"{farm.service_rate:.4g}, setup rate {farm.setup_rate:.4g}, beta {solution.beta:.4g}"
-        f"{switching}"
+        f"{switching}{described(farm)}"
     )
 
 
@@ -123,21 +158,21 @@ def _likely(law: Floats, edge: int, servers: int) -> _Window:
     return _Window(*span(law.sum(0)[: edge + 1], edge), *span(law.sum(1), servers))
 
 
-def _draw_regions(ax: Axes, window: _Window, rules: Rules, targets: Ints | None) -> None:
-    """Colour the states by the thresholds, or by `targets`, which shows a cut-off's artefacts."""
+def _draw_regions(ax: Axes, window: _Window, source: Rules | Ints) -> None:
+    """Colour the states by thresholds, or by a table, which shows a cut-off's artefacts too."""
     jobs = _sample(window.least_jobs, window.most_jobs)
     on = _sample(window.least_on, window.most_on)[:, None]
-    if targets is None:
-        region = np.where(jobs <= rules.off[on], 0, 1 + (jobs >= rules.turn_on()[on]))
+    if isinstance(source, Rules):
+        region = np.where(jobs <= source.off[on], 0, 1 + (jobs >= source.turn_on()[on]))
     else:
-        region = 1 + np.sign(targets[on, jobs] - on)
+        region = source[on, jobs]
     left, right = window.least_jobs - 0.5, window.most_jobs + 0.5
     bottom, top = window.least_on - 0.5, window.most_on + 0.5
     ax.imshow(
         region,
         cmap=ListedColormap(list(_REGIONS.values())),
         vmin=0,
-        vmax=2,
+        vmax=len(_REGIONS) - 1,
         origin="lower",
         aspect="auto",
         interpolation="nearest",
@@ -153,8 +188,13 @@ def _sample(least: int, most: int) -> Ints:
     return least + ((np.arange(count) + 0.5) * (most - least + 1) / count).astype(np.int64)
 
 
-def _draw_time(ax: Axes, window: _Window, law: Floats) -> None:
-    """A dot for each state, or for each block of states where single ones would be too small."""
+def _draw_time(ax: Axes, window: _Window, law: Floats, peak: float) -> None:
+    """A dot for each state, or for each block of states where single ones would be too small.
+
+    The likeliest state of all the panels, whose probability is `peak`, sets the scale.
+    """
+    if not law.any():
+        return
     box = ax.get_position()
     inches = ax.figure.figure.get_size_inches()
     width, height = 72 * inches[0] * box.width, 72 * inches[1] * box.height
@@ -170,7 +210,7 @@ def _draw_time(ax: Axes, window: _Window, law: Floats) -> None:
     ax.scatter(
         (np.bincount(block, mass * jobs) / total)[seen],
         (np.bincount(block, mass * on) / total)[seen],
-        s=diameter**2 * total[seen] / total.max(),
+        s=diameter**2 * total[seen] / total.max() * (law.max() / peak),
         color=INK,
         linewidths=0,
         zorder=3,

@@ -11,6 +11,7 @@ from mdpfarm.policies._families import (
 )
 from mdpfarm.policies._reactive import DelayedOff, OneAtATime, Setup, Sleep
 from mdpfarm.policies._reading import load, parse
+from mdpfarm.policies._table import Table
 from mdpfarm.policies._thresholds import Thresholds
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "Sleep",
     "StaggeredThreshold",
     "Static",
+    "Table",
     "Thresholds",
     "load",
     "parse",

@@ -10,7 +10,7 @@ import numpy as np
 from mdpfarm.model._checks import whole
 from mdpfarm.model._costs import require_farm
 from mdpfarm.model._errors import InputError
-from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm import Farm, most_starting
 from mdpfarm.model._files import PathLike, toml_document, write_atomically
 from mdpfarm.model._limits import require_memory
 from mdpfarm.policies._rules import Rules
@@ -68,7 +68,10 @@ def rules_for(policy: Policy, farm: Farm) -> Rules:
     require_memory(
         f"a policy for {farm.servers:,} servers", 200 * farm.servers, "Use fewer servers"
     )
-    return policy._rules(farm)
+    rules = policy._rules(farm)
+    if farm.slots == 1 and farm.max_starting is None:
+        return rules
+    return rules._replace(slots=farm.slots, most_starting=most_starting(farm))
 
 
 def policy_document(policy: Policy) -> str:

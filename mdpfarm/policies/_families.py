@@ -51,11 +51,12 @@ class _StaticAndDynamic(Policy):
 
     def _ramps(self, farm: Farm, *, bulk: bool) -> Rules:
         off, on = _off_when_idle(self, farm, self.static), np.arange(farm.servers)
-        start, count = self.static + (on - self.static + 1) * self.k, farm.servers - on
+        step, count = self.k + farm.slots - 1, farm.servers - on
+        start = self.static * farm.slots + (on - self.static) * step + self.k
         start[: self.static] = 0
         if not bulk:
             count[self.static :] = 1
-        return one_ramp_each(off, start, count, 0 if bulk else self.k)
+        return one_ramp_each(off, start, count, 0 if bulk else step)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,6 +141,6 @@ def _off_when_idle(policy: Policy, farm: Farm, static: int) -> Ints:
             f"policy {policy} keeps {static} servers on, but the farm has {farm.servers}. "
             f"Keep at most {farm.servers} on."
         )
-    off = np.arange(-1, farm.servers)
+    off = np.arange(-1, farm.servers) * farm.slots
     off[: static + 1] = -1
     return off

@@ -1,10 +1,11 @@
 """A policy's Markov chain as a graph."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm import MAX_STARTING, SLEEP, SLOTS, Farm, require_only
 from mdpfarm.model._limits import require_memory
 from mdpfarm.policies._rules import Rules, visited_rows
 
@@ -18,6 +19,7 @@ def chain_graph(farm: Farm, rules: Rules, max_jobs: int) -> "nx.DiGraph[State]":
     """The states (servers on, jobs) that recur, up to `max_jobs`, and the moves between them."""
     import networkx as nx
 
+    require_only(farm, "a transition graph", SLOTS, MAX_STARTING, SLEEP, remedy="Use export")
     base, top = visited_rows(farm, rules)
     size = (top - base + 1) * (max_jobs + 1)
     require_memory(f"a graph of {size:,} states", 2000 * size, "Use fewer jobs")
@@ -27,10 +29,12 @@ def chain_graph(farm: Farm, rules: Rules, max_jobs: int) -> "nx.DiGraph[State]":
         columns = jobs.tolist(), rules.setups(on, jobs), rules.climb_rates(farm, on, jobs)
         for j, setups, climb in zip(*columns, strict=True):
             graph.add_node((on, j), setups=int(setups))
-            timer = max(on - j, 0) / rules.idle_wait if rules.idle_wait else 0.0
+            timer = (
+                max(on - math.ceil(j / farm.slots), 0) / rules.idle_wait if rules.idle_wait else 0.0
+            )
             for event, rate, row, column in (
                 ("arrival", farm.arrival_rate * (j < max_jobs), on, j + 1),
-                ("departure", farm.service_rate * min(on, j), on, j - 1),
+                ("departure", farm.service_rate * min(on * farm.slots, j), on, j - 1),
                 ("setup", climb, on + 1, j),
                 ("turn-off", timer, on - 1, j),
             ):

@@ -78,7 +78,9 @@ class Sleep(Policy):
 
 def _on_demand(farm: Farm, step: int) -> Rules:
     rows, ones = np.arange(-1, farm.servers + 2), np.ones(farm.servers, np.int64)
-    return Rules(rows[:-2], np.minimum(rows[1:], farm.servers), rows[2:-1], ones, step * ones)
+    full = rows * farm.slots
+    off, first = np.maximum(full[:-2], -1), np.minimum(rows[1:], farm.servers)
+    return Rules(off, first, full[1:-2] + 1, ones, step * farm.slots * ones)
 
 
 def _require_near(value: str, ratio: float) -> None:

@@ -19,6 +19,7 @@ from mdpfarm.policies._families import (
 )
 from mdpfarm.policies._reactive import DelayedOff, OneAtATime, Setup, Sleep
 from mdpfarm.policies._rules import visited_rows
+from mdpfarm.policies._table import Table, fitted_lines
 from mdpfarm.policies._thresholds import Thresholds
 
 PolicyLike = Policy | PathLike
@@ -34,6 +35,7 @@ _CLASSES: tuple[type[Policy], ...] = (
     DelayedOff,
     Sleep,
     Thresholds,
+    Table,
     Optimal,
 )
 _FAMILIES = {kind.family: kind for kind in _CLASSES}
@@ -50,8 +52,8 @@ def load(path: PathLike) -> Policy:
 def parse(text: str) -> Policy:
     """The policy that a POLICY string such as ``bulk:static=58,k=3`` names."""
     name, values = parse_spec("policy", text)
-    if named("policy family", name, _FAMILIES) is Thresholds:
-        raise InputError("policy 'thresholds' needs its lists. Give the path of a policy file.")
+    if named("policy family", name, _FAMILIES) in (Thresholds, Table):
+        raise InputError(f"policy {name!r} needs its lists. Give the path of a policy file.")
     return _build(name, values)
 
 
@@ -76,13 +78,15 @@ def as_policy(policy: PolicyLike) -> Policy:
 
 def name_of(source: PolicyLike, policy: Policy) -> str:
     """The POLICY string of `policy`, or for thresholds, which have none, their file."""
-    return str(source if isinstance(policy, Thresholds) else policy)
+    return str(source if isinstance(policy, Thresholds | Table) else policy)
 
 
 def fitting_policy(farm: Farm, source: PolicyLike) -> Policy:
     """As `as_policy`, but refuses a policy that doesn't fit the farm or is unstable on it."""
     policy = as_policy(source)
-    if not isinstance(policy, Optimal):
+    if isinstance(policy, Table):
+        fitted_lines(policy, farm)
+    elif not isinstance(policy, Optimal):
         visited_rows(farm, rules_for(policy, farm))
     return policy
 

@@ -35,6 +35,8 @@ class Rules(NamedTuple):
     idle_wait: float = 0.0
     sleepers: int = 0
     wake_rate: float = 0.0
+    slots: int = 1  # the farm's, as is the next
+    most_starting: int = NEVER
 
     @property
     def servers(self) -> int:
@@ -49,7 +51,9 @@ class Rules(NamedTuple):
             return np.zeros_like(jobs)
         at = np.searchsorted(start, jobs, side="right") - 1
         extra = np.where(step[at] > 0, (jobs - start[at]) // np.maximum(step[at], 1), 0)
-        return np.where(at < 0, 0, np.minimum(count[at] + extra, self.servers - on))
+        return np.where(
+            at < 0, 0, np.minimum(count[at] + extra, min(self.servers - on, self.most_starting))
+        )
 
     def climb_rates(self, farm: Farm, on: int, jobs: Ints) -> Floats:
         """The rate at which a server comes on, in row `on` at each of `jobs`."""
@@ -78,13 +82,14 @@ class Rules(NamedTuple):
     def last_change(self, lowest: int, highest: int) -> int:
         """The number of jobs past which nothing changes in rows `lowest` to `highest`."""
         ends = self.row_ends()[lowest : highest + 1]
-        return int(max(highest, ends.max(), self.off[lowest : highest + 1].max() + 1))
+        return int(max(highest * self.slots, ends.max(), self.off[lowest : highest + 1].max() + 1))
 
     def row_ends(self) -> Ints:
         """For i = 0..C, the number of jobs from which the number of setups stays the same."""
         rows = (self.first[1:] > self.first[:-1]).nonzero()[0]
         ramp, ends = self.first[rows + 1] - 1, np.zeros(len(self.off), np.int64)
-        ends[rows] = self.start[ramp] + self.step[ramp] * (self.servers - rows - self.count[ramp])
+        room = np.minimum(self.servers - rows, self.most_starting) - self.count[ramp]
+        ends[rows] = self.start[ramp] + self.step[ramp] * np.maximum(room, 0)
         return ends
 
 

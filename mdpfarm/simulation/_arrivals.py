@@ -10,8 +10,8 @@ from mdpfarm.model._arrays import Floats
 from mdpfarm.model._checks import shown
 from mdpfarm.model._errors import InputError
 from mdpfarm.model._files import PathLike
+from mdpfarm.model._markov_modulated import MarkovModulated
 from mdpfarm.model._specs import build, parse_spec
-from mdpfarm.simulation._markov_modulated import MarkovModulated
 from mdpfarm.times import Distribution
 from mdpfarm.times._reading import as_distribution
 from mdpfarm.times._samples import read_samples

@@ -12,7 +12,9 @@ import numpy as np
 from mdpfarm.model._arrays import Floats, Ints
 from mdpfarm.model._jit import inlined, kernel
 from mdpfarm.policies._rules import NEVER, Rules
+from mdpfarm.simulation import _lines
 from mdpfarm.simulation._borrowed import borrowed
+from mdpfarm.simulation._lines import Lines, line_in_force
 from mdpfarm.simulation._serving import ROOT, Serving, earlier, set_end, youngest
 from mdpfarm.simulation._timers import (
     DRAWN,
@@ -27,7 +29,9 @@ from mdpfarm.simulation._timers import (
 )
 
 # Entries of `State.counts`. HEAD is the queue's first row, and NOTED counts the path's events.
-ON, BUSY, WAITING, HEAD, NOTED = range(5)
+# STARTING counts setups that can't be cancelled. Only a table reads DORMANT and PHASE, and CHANGES
+# counts the changes of phase that are used up.
+ON, BUSY, WAITING, HEAD, STARTING, DORMANT, PHASE, CHANGES, NOTED = range(9)
 # A cell's sums. Those from JOB_TIME to SLEEP_TIME are integrals over time.
 DURATION, JOB_TIME, BUSY_TIME, IDLE_TIME, SETUP_TIME, SLEEP_TIME, SWITCHES = range(7)
 DEPARTURES, RESPONSES, SQUARES, SUMS = range(7, 11)
@@ -75,10 +79,13 @@ def _decide(
 @kernel
 def advance(
     rules: Rules,
+    lines: Lines,
     state: State,
     timers: Timers,
     arrivals: Floats,
     works: Floats,
+    changes: Floats,
+    phases: Ints,
     sums: Floats,
     responses: Floats,
     times: Floats,
@@ -86,9 +93,11 @@ def advance(
 ) -> tuple[int, int]:
     """Run up to the last of `arrivals`, and return how many jobs arrived and how many left.
 
-    It stops early when a pool's draws run low. An arrival at infinity lets the farm drain. The
-    queue and `responses` need room for every job. While `times` has room, it gets each event's
-    time, and `path` a column of (jobs, on, setups).
+    A policy with `lines` follows them, and sees the traffic enter `phases` at the times `changes`.
+    It stops early when those, or a pool's draws, run low.
+
+    An arrival at infinity lets the farm drain. The queue and `responses` need room for every job.
+    While `times` has room, it gets each event's time, and `path` a column of (jobs, on, setups).
     """
     off, first, start = borrowed(rules.off), borrowed(rules.first), borrowed(rules.start)
     count, step, sleepers = borrowed(rules.count), borrowed(rules.step), rules.sleepers
@@ -100,7 +109,14 @@ def advance(
     now, on, busy = clock[0], counts[ON], counts[BUSY]
     waiting, head, noted = counts[WAITING], counts[HEAD], counts[NOTED]
     wrap, last_draw = len(queue) - 1, draws.shape[1] - len(off)
-    pools = IDLE + 1 if rules.idle_wait else WAKE + 1 if sleepers else SETUP + 1
+    slots, tabled, cancel = rules.slots, len(lines.rows) > 0, lines.cancel
+    starting, dormant, phase, changed = (
+        counts[STARTING],
+        counts[DORMANT],
+        counts[PHASE],
+        counts[CHANGES],
+    )
+    pools = IDLE + 1 if rules.idle_wait else WAKE + 1 if sleepers or tabled else SETUP + 1
     arrived = left = setups = asleep = 0
     fewest, most, rings, ringing, short = NEVER, 0, np.inf, SETUP, False
     began, job_time, busy_time, idle_time, setup_time, sleep_time = now, 0.0, 0.0, 0.0, 0.0, 0.0
@@ -109,17 +125,32 @@ def advance(
     while True:
         jobs = busy + waiting
         if not fewest <= jobs <= most:
-            on, setups, fewest, most = _decide(off, first, start, count, step, on, jobs)
+            if tabled:
+                at = line_in_force(lines, phase, on, starting, dormant, jobs)
+                on, dormant = lines.rows[at, _lines.ON], lines.rows[at, _lines.ASLEEP]
+                waking = lines.rows[at, _lines.WAKING]
+                setups = lines.rows[at, _lines.SETUPS] + waking
+                fewest, most = (
+                    lines.rows[at, _lines.JOBS],
+                    (lines.rows[at + 1, _lines.JOBS] or NEVER) - 1,
+                )
+            else:
+                on, setups, fewest, most = _decide(off, first, start, count, step, on, jobs)
+                setups, dormant = (
+                    max(min(setups, rules.most_starting), starting),
+                    max(sleepers - on, 0),
+                )
+                waking = min(setups, dormant)
+            starting, idle = 0 if cancel else setups, 0
             if rules.idle_wait:  # The idle servers' timers follow the jobs.
-                fewest, most = (max(fewest, on), most) if jobs >= on else (jobs, jobs)
-            while busy > on:
+                idle = max(on - (jobs + slots - 1) // slots, 0)
+                fewest, most = (jobs, jobs) if idle else (max(fewest, (on - 1) * slots + 1), most)
+            while busy > on * slots:
                 seat, head = youngest(finishes, entered), (head - 1) & wrap
                 queue[head, WORK], queue[head, ARRIVED] = finishes[seat] - now, entered[seat]
                 set_end(finishes, winners, seat, np.inf)
                 busy, waiting = busy - 1, waiting + 1
                 vacant[busy] = seat
-            dormant, idle = max(sleepers - on, 0), max(on - jobs, 0)
-            waking = min(setups, dormant)
             asleep, rings = dormant - waking, np.inf
             for pool in range(pools):
                 wanted = setups - waking if pool == SETUP else waking if pool == WAKE else idle
@@ -129,7 +160,7 @@ def advance(
                 due = next_ring(tally, ends, blocks, pool)
                 if due < rings:
                     rings, ringing = due, pool
-        while busy < min(on, jobs):
+        while busy < min(on * slots, jobs):
             seat = vacant[busy]
             entered[seat] = queue[head, ARRIVED]
             set_end(finishes, winners, seat, now + queue[head, WORK])
@@ -140,10 +171,10 @@ def advance(
                 noted -= 1
             times[noted], path[0, noted], path[1, noted], path[2, noted] = now, jobs, on, setups
             noted += 1
-        if short or arrived == len(arrivals):
+        if short or arrived == len(arrivals) or changed == len(changes):
             break
-        arrives, departs = arrivals[arrived], finishes[ROOT]
-        then = earlier(earlier(arrives, rings), departs)
+        arrives, departs, turns = arrivals[arrived], finishes[ROOT], changes[changed]
+        then = earlier(earlier(earlier(arrives, rings), turns), departs)
         # With no more arrivals, jobs too few to keep a server on would wait for ever.
         if arrives == np.inf and (then == np.inf or jobs <= max(off[1], 0)):
             arrived += 1
@@ -152,11 +183,13 @@ def advance(
         span, now = then - now, then
         job_time += span * jobs
         busy_time += span * busy
-        idle_time += span * (on - busy)
+        idle_time += span * (on * slots - busy)
         setup_time += span * setups
         sleep_time += span * asleep
 
-        if departs <= arrives and departs <= rings:
+        if turns == then:
+            phase, changed, fewest = phases[changed], changed + 1, NEVER
+        elif departs == then:
             seat = winners[ROOT]
             response = responses[left] = now - entered[seat]
             total, squares = total + response, squares + response * response
@@ -174,13 +207,17 @@ def advance(
         else:
             ring(tally, ends, blocks, ringing)
             on, fewest = on - 1 if ringing == IDLE else on + 1, NEVER
+            starting, dormant = (
+                starting - (not cancel and ringing == SETUP),
+                dormant - (ringing == WAKE),
+            )
             sums[SWITCHES] += ringing != IDLE
 
     for column, value in (
         (DURATION, now - began),
         (JOB_TIME, job_time),
-        (BUSY_TIME, busy_time),
-        (IDLE_TIME, idle_time),
+        (BUSY_TIME, busy_time / slots),
+        (IDLE_TIME, idle_time / slots),
         (SETUP_TIME, setup_time),
         (SLEEP_TIME, sleep_time),
         (DEPARTURES, float(left)),
@@ -190,4 +227,10 @@ def advance(
         sums[column] += value
     clock[0], counts[ON], counts[BUSY] = now, on, busy
     counts[WAITING], counts[HEAD], counts[NOTED] = waiting, head, noted
+    counts[STARTING], counts[DORMANT], counts[PHASE], counts[CHANGES] = (
+        starting,
+        dormant,
+        phase,
+        changed,
+    )
     return arrived, left

@@ -10,12 +10,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from mdpfarm.model._arrays import Floats
+from mdpfarm.model._arrays import Floats, Ints
+from mdpfarm.model._errors import InputError
 from mdpfarm.model._limits import require_memory
 from mdpfarm.policies._rules import Rules
 from mdpfarm.simulation import _events, _timers
 from mdpfarm.simulation._arrivals import arrival_times
 from mdpfarm.simulation._histogram import Histogram
+from mdpfarm.simulation._lines import Lines
+from mdpfarm.simulation._phases import phase_changes
 from mdpfarm.simulation._results import SamplePath
 from mdpfarm.simulation._serving import nobody_served
 from mdpfarm.simulation._statistics import CELLS, halved
@@ -36,24 +39,28 @@ class Run:
         self,
         workload: Workload,
         rules: Rules,
+        lines: Lines,
         idle_wait: Distribution | None,
         *,
         seed: int,
         percentiles: bool,
         drawer: Executor | None = None,
     ) -> None:
-        servers = rules.servers
-        require_memory(f"a simulation of {servers:,} servers", 300 * servers, "Use fewer servers")
+        servers, seats = rules.servers, rules.servers * rules.slots
+        require_memory(f"a simulation of {servers:,} servers", 300 * seats, "Use fewer servers")
         streams = [np.random.default_rng(one) for one in np.random.SeedSequence(seed).spawn(5)]
         jobs = _jobs(workload, *streams[:2])
         self._jobs = _drawn_ahead(jobs, drawer) if drawer else jobs
         self._arrivals = self._works = self._responses = np.empty(0)
-        self._rules = rules
+        self._rules, self._lines = rules, lines
+        self._changes = _changes(workload, lines, seed)
+        self._change = next(self._changes)
         counts = np.zeros(_events.NOTED + 1, np.int64)
         counts[_events.ON] = rules.static()
-        self._state = _events.State(np.zeros(1), counts, nobody_served(servers), np.empty((1, 2)))
+        self._state = _events.State(np.zeros(1), counts, nobody_served(seats), np.empty((1, 2)))
 
-        wake = workload.setup.scaled(1 / rules.wake_rate) if rules.sleepers else None
+        wake_rate = workload.farm.sleep_wake_rate if len(lines.rows) else rules.wake_rate
+        wake = workload.setup.scaled(1 / wake_rate) if wake_rate else None
         laws = {_timers.SETUP: workload.setup, _timers.WAKE: wake, _timers.IDLE: idle_wait}
         self._pools = {pool: (law, streams[2 + pool]) for pool, law in laws.items() if law}
         self._timers = _timers.no_timers(servers, _CHUNK + 4 * servers)
@@ -99,10 +106,12 @@ class Run:
             self._refill()
             arrived, left = _events.advance(
                 self._rules,
+                self._lines,
                 self._state,
                 self._timers,
                 self._arrivals[:jobs],
                 self._works,
+                *self._change,
                 sums,
                 self._responses,
                 self._times[:0] if cell is None else self._times,
@@ -128,6 +137,8 @@ class Run:
         self._state, self._responses = self._state._replace(queue=queue), np.empty(room)
 
     def _refill(self) -> None:
+        if self._state.counts[_events.CHANGES] == len(self._change[0]):
+            self._change, self._state.counts[_events.CHANGES] = next(self._changes), 0
         tally, draws = self._timers.tally, self._timers.draws
         for pool, (law, rng) in self._pools.items():
             if draws.shape[1] - tally[pool, _timers.DRAWN] <= self._rules.servers:
@@ -140,6 +151,19 @@ def _jobs(
 ) -> Iterator[tuple[Floats, Floats]]:
     for times in arrival_times(workload.arrivals, arrivals, _CHUNK):
         yield times, workload.service.sample(service, len(times))
+
+
+def _changes(workload: Workload, lines: Lines, seed: int) -> Iterator[tuple[Floats, Ints]]:
+    """The changes of phase, for a policy that sees them: the arrivals' own stream, drawn again."""
+    if len(lines.first) < 2:
+        return iter([(np.array([np.inf]), np.zeros(1, np.int64))])
+    if workload.farm.phases is None or workload.arrivals is not workload.farm.phases:
+        raise InputError(
+            "the policy reads the phase of the farm's own traffic, and other arrivals have none. "
+            "Leave out the arrivals, or use a policy that doesn't see the phase."
+        )
+    stream = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
+    return phase_changes(workload.farm.phases, stream, _CHUNK)
 
 
 def _drawn_ahead(items: Iterator[_Item], drawer: Executor) -> Iterator[_Item]:

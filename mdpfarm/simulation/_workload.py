@@ -29,7 +29,7 @@ def workload_for(
     farm: Farm, arrivals: ArrivalsLike, service: TimeLike, setup: TimeLike
 ) -> Workload:
     """Laws with no mean take the farm's, and the others give theirs to the farm."""
-    process = as_arrivals(arrivals, farm.arrival_rate)
+    process = as_arrivals(farm.phases if arrivals is None else arrivals, farm.arrival_rate)
     serving = time_law("service", service, 1 / farm.service_rate)
     starting = time_law("setup", setup, 1 / farm.setup_rate)
     found = {"arrival": arrival_rate(process), "service": 1 / serving.mean}

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm_file import farm_from
 from mdpfarm.model._metrics import Metrics
 
 Row = dict[str, Any]
@@ -29,9 +30,9 @@ EVALUATE = (*_PRICED, *_THEOREMS)
 SOLVE = (
     *EVALUATE,
     *("cost_low", "cost_high", "static_servers", "next_turn_on", "next_turn_off"),
-    *("iterations", "max_jobs", "edge_mass"),
+    *("iterations", "max_jobs", "edge_mass", "cut_off_effect"),
 )
-COMPARE = (*SOLVE, *_GAPS, "best_family", "best_gap")
+COMPARE = (*SOLVE, *_GAPS, "best_family", "best_gap", "phase_worth")
 FRONTIER = (*_PRICED, *_GAPS, "lower_bound", "proven", "best_family", "best_gap")
 SIMULATE = (*_PRICED, *_ENDS, "jobs", "seed", "warm_up")
 DISPATCH = (
@@ -72,6 +73,8 @@ def one_row(result: Mapping[str, Any]) -> list[Row]:
 def compare_row(result: Mapping[str, Any]) -> list[Row]:
     """The optimum's row, with each family's gap, cost and policy."""
     (row,) = one_row(result["optimum"])
+    if "phase_blind" in result:
+        row["phase_worth"] = result["phase_blind"]["gap"]
     rule = result["square_root"] | {"family": "square_root"}
     return [row | _families_row([*result["families"], rule], row["cost"])]
 
@@ -93,7 +96,9 @@ def frontier_rows(result: Mapping[str, Any]) -> list[Row]:
 def _farm_row(result: Mapping[str, Any]) -> Row:
     if "farm" not in result:
         return {}
-    return dict(result["farm"]) | {"load": float(f"{Farm(**result['farm']).load:.14g}")}
+    return {k: v for k, v in result["farm"].items() if not isinstance(v, list)} | {
+        "load": float(f"{farm_from(result['farm']).load:.14g}")
+    }
 
 
 def _metrics_row(metrics: Mapping[str, Any]) -> Row:

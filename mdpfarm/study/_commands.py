@@ -10,7 +10,8 @@ from mdpfarm.dispatch._costs import DISCIPLINES
 from mdpfarm.dispatch._dispatchers import DISPATCHERS
 from mdpfarm.dispatch._splits import STATIC
 from mdpfarm.model._errors import InputError
-from mdpfarm.model._farm import FARM_KEYS, Farm, checked_farm_value, farm_from
+from mdpfarm.model._farm import Farm
+from mdpfarm.model._farm_file import FARM_KEYS, SCALAR_KEYS, checked_key, farm_from
 from mdpfarm.study import _columns, _values
 from mdpfarm.study._columns import Row
 from mdpfarm.study._values import Check, counting, flag, non_negative, positive
@@ -35,7 +36,18 @@ class Command:
     run: Callable[[Options], Mapping[str, object]]
     rows: Callable[[Any], list[Row]]
     results: tuple[str, ...]
-    counts = frozenset({"servers", "max_jobs", "max_iterations", "jobs", "seed", "warm_up"})
+    counts = frozenset(
+        {
+            "servers",
+            "slots",
+            "max_starting",
+            "max_jobs",
+            "max_iterations",
+            "jobs",
+            "seed",
+            "warm_up",
+        }
+    )
 
     def gives(self, column: str) -> bool:
         """Whether the results can have this column."""
@@ -67,7 +79,7 @@ def _split(options: Options) -> tuple[Farm, Options]:
     rest = {key: value for key, value in options.items() if key not in FARM_KEYS}
     if "load" in rest:
         rate = keys.get("service_rate") or 1 / keys.get("service_time", 1)
-        keys["arrival_rate"] = rest.pop("load") * keys["servers"] * rate
+        keys["arrival_rate"] = rest.pop("load") * keys["servers"] * keys.get("slots", 1) * rate
     farm = farm_from(keys)
     if "relative_beta" in rest:
         rest["beta"] = rest.pop("relative_beta") / farm.arrival_rate / (farm.busy_power or 1.0)
@@ -112,12 +124,12 @@ def _dispatch(options: Options) -> Mapping[str, object]:
 
 
 def _farm_check(key: str) -> Check:
-    return _values.plain(lambda given: checked_farm_value(key, given))
+    return _values.plain(lambda given: checked_key(key, given))
 
 
 # The key "farm" is replaced by its file's keys before any check.
 _FARM = {
-    **{key: _farm_check(key) for key in FARM_KEYS},
+    **{key: _farm_check(key) for key in SCALAR_KEYS},
     "load": positive,
     "farm": _values.plain(str),
 }

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from mdpfarm.model._checks import shown, unknown, whole
 from mdpfarm.model._errors import InputError
-from mdpfarm.model._farm import farm_keys
+from mdpfarm.model._farm_file import farm_keys, overridden
 from mdpfarm.model._files import PathLike, reading
 from mdpfarm.model._specs import named
 from mdpfarm.study._axes import Axis, axis_of, require_few
@@ -162,13 +162,12 @@ class _PointMaker:
         values = {k: self._value(k, v) for k, v in labels.items() if k not in self._parameters}
         if "farm" in values:
             stored = values.pop("farm").usable
-            replaced = {
-                "service_time": "service_rate",
-                "setup_time": "setup_rate",
-                "load": "arrival_rate",
+            stored = {
+                k: Value(v, v)
+                for k, v in stored.items()
+                if k != "arrival_rate" or "load" not in values
             }
-            gone = {replaced.get(key) for key in values}
-            values = {k: Value(v, v) for k, v in stored.items() if k not in gone} | values
+            values = overridden(stored, values)
         if frozenset(values) not in self._key_sets:
             self._key_sets.add(frozenset(values))
             with _naming("options"):

@@ -1,0 +1,41 @@
+"""`mdpfarm export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mdpfarm.cli import _output, _work
+from mdpfarm.cli._options import Beta, Json, SwitchCost, takes_farm, whole_option
+from mdpfarm.model._costs import prices_for
+from mdpfarm.model._farm import Farm
+from mdpfarm.model._files import write_atomically
+
+_FORMAT = "drn, prism, npz or graphml. Default: the file's suffix."
+
+
+@takes_farm
+def export(
+    farm: Farm,
+    max_jobs: Annotated[int, whole_option("J", "Cut the queue off here.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
+    format: Annotated[str | None, typer.Option(metavar="NAME", help=_FORMAT)] = None,
+    beta: Beta = None,
+    switch_cost: SwitchCost = 0.0,
+    json: Json = False,
+) -> None:
+    """Write the farm's MDP for Storm, PRISM, SciPy or a graph tool."""
+    prices, kind = prices_for(farm, beta, switch_cost), format or out.suffix.lstrip(".")
+    _output.check_folder(out.parent)
+
+    def work() -> str | bytes:
+        from mdpfarm.mdp._export import exported
+
+        return exported(farm, kind, max_jobs, beta, switch_cost)
+
+    content = _work.run(work)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(out, content)
+    data = {"file": str(out), "format": kind, "farm": farm.to_dict(), "beta": prices.beta}
+    text = f"Wrote {out}: {kind}, cut off at {max_jobs:,} jobs, beta {prices.beta:.6g}\n"
+    _output.deliver(_output.as_json(data | {"max_jobs": max_jobs}) if json else text)
