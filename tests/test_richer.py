@@ -1,5 +1,8 @@
 import dataclasses
 import json
+import re
+import runpy
+import tomllib
 
 import numpy as np
 import pytest
@@ -263,3 +266,16 @@ def test_version_1_samples_still_load():
 def test_refusals(call, message):
     with pytest.raises(mf.InputError, match=message):
         call()
+
+
+def test_the_theorem_study_finds_counterexamples_that_solve_confirms(cli):
+    study = tomllib.loads((ROOT / "studies/richer.toml").read_text()) | {"samples": 12}
+    summary = runpy.run_path(str(ROOT / "studies/richer_summary.py"))["summary"]
+    lines, commands = summary(mf.study.run(study))
+    assert lines[2] == "| plain | 12 | 0 | 0 | 0 |"
+    documented = re.findall(
+        r"^mdpfarm (solve.*)  # Theorem 3", (ROOT / "docs/richer.md").read_text(), re.M
+    )
+    assert len(commands) == len(documented) == 2
+    for command in documented:
+        assert not json.loads(cli(f"{command} --json")[1])["theorems"]["bulk_setup"]["holds"]

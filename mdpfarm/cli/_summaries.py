@@ -16,7 +16,7 @@ _THEOREMS = {
     "no_off_when_busy": "2, no turn-off when busy",
     "bulk_setup": "3, bulk setup",
 }
-_EXAMPLES = 3
+_MORE_STATE = "phase", "starting", "asleep"
 _LADDER = 5
 _STATES = 10
 
@@ -54,7 +54,7 @@ def _by_state(solution: "Solution") -> str:
                 *map(str, (on, starting, asleep)),
                 "never" if start is None else counted(start, "job"),
                 "never" if stop < 0 else counted(stop, "job"),
-                f"{share:.1%}",
+                _share(share),
             ]
         )
     kept = farm.phases, True, not farm.cancel, farm.sleep_wake_rate, True, True, True
@@ -118,7 +118,7 @@ def _ladder(on: list[int | None], off: list[int], shares: list[float], static: i
                 f"  {i:,}",
                 "" if i == servers else "never" if start is None else counted(start, "job"),
                 counted(off[i], "job") if off[i] >= 0 else "never",
-                f"{shares[i]:.1%}" if shares[i] >= 5e-4 else "under 0.1%",
+                _share(shares[i]),
             )
         )
     return table("", rows).lstrip("\n")
@@ -131,11 +131,10 @@ def verdicts(theorems: "Theorems") -> str:
         verdict = getattr(theorems, key)
         line = f"Theorem {name}: holds"
         if not verdict.holds:
-            states = [f"({one.servers_on},{one.jobs})" for one in verdict.violations[:_EXAMPLES]]
-            line = (
-                f"Theorem {name}: fails in {counted(verdict.violation_count, 'state')}, "
-                f"such as (on, jobs) = {' '.join(states)}"
-            )
+            count, first = counted(verdict.violation_count, "state"), verdict.violations[0]
+            more = (f", {key} {value}" for key in _MORE_STATE if (value := getattr(first, key)))
+            state = f"{first.servers_on} on, {counted(first.jobs, 'job')}{''.join(more)}"
+            line = f"Theorem {name}: fails in {count}, such as {state}"
         if not verdict.applies and theorems.threshold.applies:
             line += "; its hypothesis, beta * arrival rate * idle power < 1, isn't met"
         if verdict.artefact_count:
@@ -143,3 +142,7 @@ def verdicts(theorems: "Theorems") -> str:
         lines.append(line)
     outside = "" if theorems.threshold.applies else ", whose model this farm is outside"
     return block(f"Theorems of Maccio and Down{outside}", lines)
+
+
+def _share(share: float) -> str:
+    return f"{share:.1%}" if share >= 5e-4 else "under 0.1%"

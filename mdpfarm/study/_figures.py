@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
 from mdpfarm.analysis._solution import Solution
 from mdpfarm.plot import threshold_map
@@ -63,6 +63,15 @@ def draw(spec: FigureSpec, results: Results, solve: Callable[[int], Solution]) -
         return _maps(spec, rows, solve)
     groups = list(_grouped(rows, spec.panels).items())[:_MOST_PANELS]
     across = len(groups) if len(groups) <= 3 else 2 if len(groups) == 4 else 3
+    if len(spec.panels) > 1:  # A column for each value of the last key, where that is a full grid.
+        last = _levels(rows, spec.panels[-1])
+        if len(last) <= 6 and len(groups) == len(last) * len(_grouped(rows, spec.panels[:-1])):
+            across, order = len(last), [_levels(rows, name) for name in spec.panels]
+            groups.sort(
+                key=lambda group: [
+                    at[group[1][0][k]] for at, k in zip(order, spec.panels, strict=True)
+                ]
+            )
     down = math.ceil(len(groups) / across)
     figure = Figure((4.4 * across + 2.6, 3.6 * down + 0.8), layout="constrained")
     styles: dict[str, dict[str, Any]] = {}
@@ -137,6 +146,13 @@ def _series(
     ):
         if scale == "log" and any(_is_number(row.get(name)) and row[name] > 1e-14 for row in rows):
             set_scale("log")
+    for axis in ax.xaxis, ax.yaxis:
+        if axis.get_scale() == "log":
+            low, high = axis.get_view_interval()
+            axis.set_minor_formatter(NullFormatter())
+            axis.set_major_locator(LogLocator(subs=(1,) if high > 50 * low else (1, 2, 5)))
+            if low >= 1e-4 and high < 1e5:
+                axis.set_major_formatter("{x:g}")
     if gaps:
         ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
     ax.grid(color="0.92")
@@ -168,7 +184,8 @@ def _heatmap(ax: Axes, spec: FigureSpec, rows: list[Row], everything: list[Row])
     cells = np.maximum(total / np.where(count, count, np.nan), norm.vmin or -np.inf)
     image = ax.imshow(cells, origin="lower", aspect="auto", norm=norm)
     percent = PercentFormatter(1, decimals=2) if spec.colour.startswith("gap_") else None
-    ax.figure.colorbar(image, ax=ax, label=_words(spec.colour), format=percent)
+    label = f"gap of {_words(spec.colour)}" if percent else _words(spec.colour)
+    ax.figure.colorbar(image, ax=ax, label=label, format=percent)
     for set_ticks, levels in (ax.set_xticks, list(xs)), (ax.set_yticks, list(ys)):
         shown = range(0, len(levels), len(levels) // 9 + 1)
         set_ticks(
@@ -204,12 +221,18 @@ def _grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
     groups: dict[str, list[Row]] = {}
     for row in rows:
         parts = (
-            row[key] if isinstance(row[key], str) else f"{_words(key)} {brief(row[key])}"
+            row[key] if isinstance(row[key], str) else _label(key, row[key])
             for key in keys
             if row.get(key) is not None
         )
         groups.setdefault(", ".join(parts), []).append(row)
     return groups
+
+
+def _label(key: str, value: object) -> str:
+    if isinstance(value, bool):
+        return f"{_words(key)}: {'yes' if value else 'no'}"
+    return f"{_words(key)} {brief(value)}"
 
 
 def _levels(rows: list[Row], name: str) -> dict[Any, int]:
