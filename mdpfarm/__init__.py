@@ -13,7 +13,19 @@ from mdpfarm.model._farm_file import load_farm
 from mdpfarm.model._metrics import Metrics
 
 if TYPE_CHECKING:
-    from mdpfarm import dispatch, formulas, mdp, plot, policies, rrr, simulation, study, times
+    from mdpfarm import (
+        dispatch,
+        formulas,
+        mdp,
+        planning,
+        plot,
+        policies,
+        rrr,
+        simulation,
+        study,
+        times,
+        traces,
+    )
     from mdpfarm.analysis._best_on_frontier import BestPolicy
     from mdpfarm.analysis._compare import Comparison, Contender, compare
     from mdpfarm.analysis._distributions import DiscreteLaw, Distributions, ResponseTime
@@ -70,6 +82,7 @@ __all__ = [
     "load_farm",
     "mdp",
     "optimize",
+    "planning",
     "plot",
     "policies",
     "rrr",
@@ -79,6 +92,7 @@ __all__ = [
     "solve",
     "study",
     "times",
+    "traces",
     "transition_graph",
     "tune",
 ]
@@ -87,12 +101,14 @@ _SUBPACKAGES = (
     "dispatch",
     "formulas",
     "mdp",
+    "planning",
     "plot",
     "policies",
     "rrr",
     "simulation",
     "study",
     "times",
+    "traces",
 )
 _HOMES = {
     "analysis._best_on_frontier": ("BestPolicy",),

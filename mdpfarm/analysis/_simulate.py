@@ -11,16 +11,16 @@ from mdpfarm.model._checks import percents, shown, whole
 from mdpfarm.model._costs import Prices, prices_for
 from mdpfarm.model._errors import InputError
 from mdpfarm.model._farm import BURSTS, MAX_STARTING, SLEEP, SLOTS, Farm, require_only
-from mdpfarm.policies import AlwaysOn, Optimal, Policy, Table, Thresholds
-from mdpfarm.policies._base import rules_for
+from mdpfarm.policies import Autoscaler, Optimal, Policy, Table, Thresholds
 from mdpfarm.policies._reading import PolicyLike, fitting_policy
 from mdpfarm.policies._rules import Rules
 from mdpfarm.simulation import SimulationWarning
 from mdpfarm.simulation._arrivals import ArrivalsLike
+from mdpfarm.simulation._engine import starting_rules
 from mdpfarm.simulation._estimates import estimates, rare_setups, reported, run_doubts
 from mdpfarm.simulation._length import checked_length, checked_seed, run_together
-from mdpfarm.simulation._lines import lines_for
 from mdpfarm.simulation._run import Run
+from mdpfarm.simulation._scalers import require_ticks
 from mdpfarm.simulation._workload import TimeLike, replaced, time_law, workload_for
 from mdpfarm.times import Distribution
 
@@ -111,8 +111,9 @@ def simulate_all(
     prices = prices_for(farm, beta, switch_cost)
     chosen = [fitting_policy(farm, one) for one in given]
     actual = [_resolved(farm, one, prices) for one in chosen]
-    # A table takes over from a start with every server on.
-    rules = [rules_for(AlwaysOn() if isinstance(one, Table) else one, farm) for one in actual]
+    if any(isinstance(one, Autoscaler) for one in actual):
+        require_ticks((length.warm_up + length.jobs) / farm.arrival_rate, "Use fewer jobs")
+    rules = [starting_rules(one, farm) for one in actual]
     if any(one.sleepers for one in rules):
         require_only(farm, "the sleep family", SLOTS, MAX_STARTING, SLEEP, BURSTS)
     waits = _idle_waits(idle_wait, rules)
@@ -122,14 +123,13 @@ def simulate_all(
         runs = [
             Run(
                 workload,
-                one,
-                lines_for(policy, farm),
+                policy,
                 wait,
                 seed=seed,
                 percentiles=bool(shares),
                 drawer=drawer if spare > 0 else None,
             )
-            for policy, one, wait in zip(actual, rules, waits, strict=True)
+            for policy, wait in zip(actual, waits, strict=True)
         ]
         parallel = workers > 1 and len(runs) > 1
         measured = run_together(runs, length, farm, prices, runners if parallel else None)

@@ -10,7 +10,10 @@ from mdpfarm.cli import (
     _dispatch,
     _evaluate,
     _export,
+    _fit,
     _frontier,
+    _generate,
+    _plan,
     _simulate,
     _solve,
     _study,
@@ -34,6 +37,9 @@ for _command in (
     _dispatch.dispatch,
     _study.study,
     _export.export,
+    _fit.fit,
+    _plan.plan,
+    _generate.generate,
 ):
     app.command()(_command)
 

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from mdpfarm.model._farm import Farm
 from mdpfarm.model._farm_file import farm_from, load_farm
 
 
@@ -39,6 +40,11 @@ def whole_option(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, parser=_whole)
 
 
+def law_option(name: str, text: str) -> Any:
+    """An option that takes a DIST."""
+    return typer.Option(name, metavar="DIST", help=text)
+
+
 Beta = Annotated[
     float | None, real_option("B", "Price of power. Default: 1 / (arrival rate * busy power).")
 ]
@@ -46,6 +52,7 @@ SwitchCost = Annotated[float, real_option("K", "Price of turning a server on.")]
 WakeRate = Annotated[
     float | None, real_option("R", "Tune the sleep family too, with sleepers waking at this rate.")
 ]
+Seed = Annotated[int, whole_option("S", "The same seed gives the same result.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the results to this folder.")]
 FigureFormats = Annotated[
@@ -88,16 +95,27 @@ _FARM: dict[str, Any] = {
 def takes_farm(command: Callable[..., None]) -> Callable[..., None]:
     """Give `command` the FARM options in place of its first parameter, a `Farm`."""
 
+    def farm(given: dict[str, Any]) -> Farm:
+        path = given.pop("farm_file", None)
+        return load_farm(path, **given) if path else farm_from(given)
+
+    return with_options(command, _FARM, farm)
+
+
+def with_options(
+    command: Callable[..., None], shared: dict[str, Any], build: Callable[[dict[str, Any]], object]
+) -> Callable[..., None]:
+    """Put the `shared` options in place of the first parameter, which `build` makes from them."""
+
     @functools.wraps(command)
     def wrapper(**options: Any) -> None:
-        given = {key: value for key in _FARM if (value := options.pop(key)) is not None}
-        path = given.pop("farm_file", None)
-        command(load_farm(path, **given) if path else farm_from(given), **options)
+        given = {key: value for key in shared if (value := options.pop(key)) is not None}
+        command(build(given), **options)
 
     keyword = inspect.Parameter.KEYWORD_ONLY
     own = list(inspect.signature(command).parameters.values())[1:]
     parameters = [
-        *(inspect.Parameter(key, keyword, default=None, annotation=a) for key, a in _FARM.items()),
+        *(inspect.Parameter(key, keyword, default=None, annotation=a) for key, a in shared.items()),
         *(parameter.replace(kind=keyword) for parameter in own),
     ]
     wrapper.__dict__["__signature__"] = inspect.Signature(parameters)

@@ -14,7 +14,9 @@ from mdpfarm.cli._options import (
     FigureFormats,
     Json,
     Out,
+    Seed,
     SwitchCost,
+    law_option,
     real_option,
     takes_farm,
     whole_option,
@@ -32,10 +34,6 @@ _SERVICE = "Law of service times, such as lognormal:cv=2. Default: exponential."
 _SETUP = "Law of setup times, such as deterministic. Default: exponential."
 _IDLE_WAIT = "Law of delayed-off's idle waits. Default: exponential."
 _PRECISION = "Run on until the cost and mean response time are known to this share, as in 0.01."
-
-
-def _law_option(name: str, text: str) -> Any:
-    return typer.Option(name, metavar="DIST", help=text)
 
 
 def _rates_from_laws(command: Callable[..., None]) -> Callable[..., None]:
@@ -60,9 +58,9 @@ def simulate(
     farm: Farm,
     policy: Annotated[list[str], typer.Option("--policy", metavar="POLICY", help=_POLICY)],
     arrivals: Annotated[str | None, typer.Option(metavar="PROCESS", help=_ARRIVALS)] = None,
-    service: Annotated[str | None, _law_option("--service", _SERVICE)] = None,
-    setup: Annotated[str | None, _law_option("--setup", _SETUP)] = None,
-    idle_wait: Annotated[str | None, _law_option("--idle-wait", _IDLE_WAIT)] = None,
+    service: Annotated[str | None, law_option("--service", _SERVICE)] = None,
+    setup: Annotated[str | None, law_option("--setup", _SETUP)] = None,
+    idle_wait: Annotated[str | None, law_option("--idle-wait", _IDLE_WAIT)] = None,
     beta: Beta = None,
     switch_cost: SwitchCost = 0.0,
     jobs: Annotated[
@@ -72,7 +70,7 @@ def simulate(
         int | None, whole_option("N", "Jobs to run first, unmeasured. Default: a tenth.")
     ] = None,
     precision: Annotated[float | None, real_option("X", _PRECISION)] = None,
-    seed: Annotated[int, whole_option("S", "The same seed gives the same result.")] = 0,
+    seed: Seed = 0,
     workers: Annotated[int, whole_option("N", "Threads. They don't change the result.")] = 1,
     variance: Annotated[
         bool, typer.Option("--variance", help="Add the variance of response time.")

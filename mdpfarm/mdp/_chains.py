@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
 from mdpfarm.mdp._problem import Matrix, stochastic_matrix
@@ -22,21 +22,21 @@ def recurrent_classes(chain: Any) -> list[Ints]:
 
 def closed_classes(graph: Matrix) -> list[Ints]:
     """The strongly connected sets that no edge leaves."""
-    # The usual case needs only compiled searches: what a state reaches is the one closed class
-    # if every state reaches that state.
-    reverse, state = graph.T.tocsr(), 0
-    for _ in range(4):
-        reached = breadth_first_order(graph, state, return_predecessors=False)
-        if len(breadth_first_order(reverse, state, return_predecessors=False)) == graph.shape[0]:
-            return [np.sort(reached).astype(np.int64)]
-        state = int(reached[-1])
+    # Compiled code shrinks each strongly connected set to a point, which settles the usual case.
+    count, point = connected_components(graph, connection="strong")
+    edges = graph.tocoo()
+    links = np.column_stack((point[edges.row], point[edges.col]))
+    links = links[links[:, 0] != links[:, 1]]
+    left = np.bincount(links[:, 0], minlength=count) > 0
+    if left.sum() == count - 1:
+        return [np.flatnonzero(~left[point])]
 
     import networkx as nx
 
-    edges = graph.tocoo()
-    digraph: nx.DiGraph[int] = nx.DiGraph(zip(edges.row.tolist(), edges.col.tolist(), strict=True))
-    classes = sorted(sorted(states) for states in nx.attracting_components(digraph))
-    return [np.array(states, np.int64) for states in classes]
+    shrunk: nx.DiGraph[int] = nx.empty_graph(count, nx.DiGraph)
+    shrunk.add_edges_from(map(tuple, np.unique(links, axis=0).tolist()))
+    members = np.split(np.argsort(point, kind="stable"), np.bincount(point).cumsum()[:-1])
+    return sorted((members[one] for (one,) in nx.attracting_components(shrunk)), key=min)
 
 
 def gain_and_bias(chain: Matrix, costs: Floats) -> tuple[Floats, Floats]:

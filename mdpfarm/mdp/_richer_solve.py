@@ -10,7 +10,7 @@ import numpy as np
 from mdpfarm.mdp._chains import cheapest_law, gain_and_bias
 from mdpfarm.mdp._linear_program import linear_program
 from mdpfarm.mdp._policy_iteration import policy_iteration
-from mdpfarm.mdp._richer import ON, Actions, Model, chain_of
+from mdpfarm.mdp._richer import ON, STARTING, Actions, Model, chain_of
 from mdpfarm.mdp._richer_pairs import listed_mdp, listing
 from mdpfarm.mdp._richer_sweep import greedy, sweeps
 from mdpfarm.mdp._value_iteration import iterate
@@ -46,6 +46,8 @@ def solve_richer(
     """Solve by `method`. Those that iterate on values begin from those of a lower cut-off."""
     values = np.zeros((len(model.configs), last + 1)) if start is None else _widened(start, last)
     if method == "modified-policy-iteration":
+        if start is None and not model.wake:  # With sleepers, that start measures slower.
+            values = _always_on_values(model, values.shape)
         low, high, iterations = _modified_policy_iteration(model, values, tolerance, limit)
     elif method == "value-iteration":
         step = functools.partial(sweeps, model)
@@ -70,6 +72,15 @@ def solve_richer(
     return RicherOptimum(
         model, gain, bounds, values, actions, law.reshape(values.shape), iterations
     )
+
+
+def _always_on_values(model: Model, shape: tuple[int, ...]) -> Floats:
+    """From 0, sweeps would need many setup times to find that a slow setup is worth starting."""
+    pull = 2.0 * model.configs[:, ON] + model.configs[:, STARTING]
+    _, place, costs, chain = chain_of(model, greedy(model, np.zeros(shape) - 1e100 * pull[:, None]))
+    with contextlib.suppress(ConvergenceError):
+        return gain_and_bias(chain, costs)[1][place].reshape(shape)
+    return np.zeros(shape)
 
 
 def _modified_policy_iteration(

@@ -46,6 +46,11 @@ def reading(path: PathLike, kind: str, version: int) -> Iterator[dict[str, Any]]
         raise type(error)(f"{kind} file {os.fspath(path)}: {error}") from None
 
 
+def marked_encoding(data: bytes, default: str) -> str:
+    """The wide encoding whose byte-order mark `data` starts with, or else `default`."""
+    return next((name for mark, name in _MARKS if data.startswith(mark)), default)
+
+
 def _text(path: Path) -> str:
     try:
         with path.open("rb") as file:
@@ -55,9 +60,8 @@ def _text(path: Path) -> str:
         raise InputError(f"it can't be read ({reason}). Check the path.") from None
     if len(data) > _LARGEST_FILE:
         raise InputError(f"it is over {_LARGEST_FILE // 10**6} MB. Check the path.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     # Bytes of a legacy code page don't matter in a comment. `_parse` refuses them elsewhere.
-    text = data.decode(encoding, errors="replace")
+    text = data.decode(marked_encoding(data, "utf-8-sig"), errors="replace")
     if "\0" in text:
         raise InputError("it isn't text, or is UTF-16 with no byte-order mark. Save it as UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")

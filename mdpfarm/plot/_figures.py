@@ -5,7 +5,9 @@ from pathlib import Path
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from mdpfarm.model._checks import unknown
 from mdpfarm.model._files import FIGURE_FORMATS, PathLike, write_atomically
@@ -13,6 +15,8 @@ from mdpfarm.model._files import FIGURE_FORMATS, PathLike, write_atomically
 # Okabe and Ito's palette, which stays distinct under the common colour blindnesses.
 BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 PURPLE, SKY, INK = "#CC79A7", "#56B4E9", "#1A1A1A"
+_FINE = 1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8
+_UNITS = ("Days", 86_400.0), ("Hours", 3600.0), ("Minutes", 60.0)
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -20,6 +24,30 @@ def new_figure(width: float, height: float) -> Figure:
     from matplotlib import pyplot
 
     return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def plain_ticks(*axes: Axis) -> None:
+    """Label those of the axes that are logarithmic with plain numbers, and with enough of them."""
+    for axis in axes:
+        if axis.get_scale() == "log":
+            low, high = axis.get_view_interval()
+            subs = (1,) if high > 50 * low else (1, 2, 5) if high > 8 * low else _FINE
+            axis.set_minor_formatter(NullFormatter())
+            axis.set_major_locator(LogLocator(subs=subs))
+            if low >= 1e-4 and high < 1e5:
+                axis.set_major_formatter("{x:g}")
+
+
+def time_axis(ax: Axes, seconds: float) -> float:
+    """Span that long in a unit that suits it, and return the unit in seconds."""
+    name, unit = next((pair for pair in _UNITS if seconds > 4 * pair[1]), ("Seconds", 1.0))
+    ax.set(xlim=(0, seconds / unit), xlabel=f"{name} from the start")
+    return unit
+
+
+def literal(text: str) -> str:
+    """A user's text, which Matplotlib mustn't read as mathematics."""
+    return text.replace("$", r"\$")
 
 
 def save(drawing: Axes | Figure, path: PathLike) -> None:

@@ -4,13 +4,23 @@ import itertools
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import StrMethodFormatter
 
 from mdpfarm.analysis._frontier import Frontier
 from mdpfarm.model._checks import shown
 from mdpfarm.model._errors import InputError
 from mdpfarm.model._metrics import Metrics
-from mdpfarm.plot._figures import BLUE, GREEN, INK, ORANGE, PURPLE, SKY, VERMILION, new_figure
+from mdpfarm.plot._figures import (
+    BLUE,
+    GREEN,
+    INK,
+    ORANGE,
+    PURPLE,
+    SKY,
+    VERMILION,
+    new_figure,
+    plain_ticks,
+)
 
 _COLOURS = (BLUE, "0.45", SKY, "0.45", VERMILION, ORANGE, GREEN, PURPLE, SKY)
 _SMALLEST_GAP = 1e-6
@@ -80,9 +90,6 @@ def _least_gap(result: Frontier, metrics: Metrics) -> float:
 def _time_axis(ax: Axes, least: float, most: float, ylabel: str) -> None:
     margin = (most / least) ** 0.04
     ax.set(xscale="log", xlim=(least / margin, most * margin), xlabel="Mean response time")
-    subs = (1, 2, 5) if most > 8 * least else (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
-    ax.xaxis.set_major_locator(LogLocator(subs=subs))
-    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_formatter(NullFormatter())
+    plain_ticks(ax.xaxis)
     ax.set_ylabel(ylabel)
     ax.grid(color="0.92")

@@ -1,5 +1,6 @@
 """Policies: what to do in each state. How they are evaluated is not their concern."""
 
+from mdpfarm.policies._autoscalers import HPA, KEDA, KPA, Autoscaler
 from mdpfarm.policies._base import Policy
 from mdpfarm.policies._families import (
     AlwaysOn,
@@ -15,7 +16,11 @@ from mdpfarm.policies._table import Table
 from mdpfarm.policies._thresholds import Thresholds
 
 __all__ = [
+    "HPA",
+    "KEDA",
+    "KPA",
     "AlwaysOn",
+    "Autoscaler",
     "BulkSetup",
     "DelayedOff",
     "OneAtATime",

@@ -45,7 +45,7 @@ class Policy(ABC):
 
     def __str__(self) -> str:
         pairs = (
-            f"{key.replace('_', '-')}={repr(value).removesuffix('.0')}"
+            f"{key.replace('_', '-')}={str(value).removesuffix('.0')}"
             for key, value in self._stored().items()
         )
         return f"{self.family}:{','.join(pairs)}".rstrip(":")

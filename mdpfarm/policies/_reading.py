@@ -8,6 +8,7 @@ from mdpfarm.model._errors import InputError
 from mdpfarm.model._farm import Farm
 from mdpfarm.model._files import PathLike, reading
 from mdpfarm.model._specs import build, named, parse_spec
+from mdpfarm.policies._autoscalers import HPA, KEDA, KPA, Autoscaler, require_room
 from mdpfarm.policies._base import FILE_VERSION, Policy, rules_for
 from mdpfarm.policies._families import (
     AlwaysOn,
@@ -37,6 +38,9 @@ _CLASSES: tuple[type[Policy], ...] = (
     Thresholds,
     Table,
     Optimal,
+    HPA,
+    KEDA,
+    KPA,
 )
 _FAMILIES = {kind.family: kind for kind in _CLASSES}
 
@@ -86,6 +90,8 @@ def fitting_policy(farm: Farm, source: PolicyLike) -> Policy:
     policy = as_policy(source)
     if isinstance(policy, Table):
         fitted_lines(policy, farm)
+    elif isinstance(policy, Autoscaler):
+        require_room(policy, farm.servers)
     elif not isinstance(policy, Optimal):
         visited_rows(farm, rules_for(policy, farm))
     return policy

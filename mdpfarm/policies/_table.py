@@ -75,6 +75,11 @@ class Table(Policy):
         )
 
 
+def sees_phase(policy: Policy) -> bool:
+    """Whether it is a table with lines for several phases."""
+    return isinstance(policy, Table) and policy.lines[-1][0] > 0
+
+
 def configurations(farm: Farm) -> list[tuple[int, int, int, int]]:
     """Every (phase, on, starting, asleep), each after those that it can turn into at once."""
     size, cap = farm.servers, most_starting(farm)

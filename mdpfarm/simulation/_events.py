@@ -36,6 +36,7 @@ ON, BUSY, WAITING, HEAD, STARTING, DORMANT, PHASE, CHANGES, NOTED = range(9)
 DURATION, JOB_TIME, BUSY_TIME, IDLE_TIME, SETUP_TIME, SLEEP_TIME, SWITCHES = range(7)
 DEPARTURES, RESPONSES, SQUARES, SUMS = range(7, 11)
 WORK, ARRIVED = range(2)
+RESPONSE = 0  # A row of `departures` is (RESPONSE, ARRIVED).
 
 
 class State(NamedTuple):
@@ -87,7 +88,7 @@ def advance(
     changes: Floats,
     phases: Ints,
     sums: Floats,
-    responses: Floats,
+    departures: Floats,
     times: Floats,
     path: Ints,
 ) -> tuple[int, int]:
@@ -96,7 +97,7 @@ def advance(
     A policy with `lines` follows them, and sees the traffic enter `phases` at the times `changes`.
     It stops early when those, or a pool's draws, run low.
 
-    An arrival at infinity lets the farm drain. The queue and `responses` need room for every job.
+    An arrival at infinity lets the farm drain. The queue and `departures` need room for every job.
     While `times` has room, it gets each event's time, and `path` a column of (jobs, on, setups).
     """
     off, first, start = borrowed(rules.off), borrowed(rules.first), borrowed(rules.start)
@@ -191,7 +192,8 @@ def advance(
             phase, changed, fewest = phases[changed], changed + 1, NEVER
         elif departs == then:
             seat = winners[ROOT]
-            response = responses[left] = now - entered[seat]
+            response = now - entered[seat]
+            departures[left, RESPONSE], departures[left, ARRIVED] = response, entered[seat]
             total, squares = total + response, squares + response * response
             # If the decision stands, the next job takes the seat over, which saves a replay.
             taken = (waiting > 0) & (jobs > fewest)

@@ -10,26 +10,23 @@ from typing import TypeVar
 
 import numpy as np
 
-from mdpfarm.model._arrays import Floats, Ints
+from mdpfarm.model._arrays import Floats
 from mdpfarm.model._errors import InputError
-from mdpfarm.model._limits import require_memory
-from mdpfarm.policies._rules import Rules
-from mdpfarm.simulation import _events, _timers
+from mdpfarm.policies import Policy
+from mdpfarm.policies._table import sees_phase
+from mdpfarm.simulation import _events
 from mdpfarm.simulation._arrivals import arrival_times
+from mdpfarm.simulation._engine import CHUNK, Changes, Engine
 from mdpfarm.simulation._histogram import Histogram
-from mdpfarm.simulation._lines import Lines
 from mdpfarm.simulation._phases import phase_changes
 from mdpfarm.simulation._results import SamplePath
-from mdpfarm.simulation._serving import nobody_served
 from mdpfarm.simulation._statistics import CELLS, halved
 from mdpfarm.simulation._workload import Workload
-from mdpfarm.times import Deterministic, Distribution, Exponential
+from mdpfarm.times import Distribution
 
 _Item = TypeVar("_Item")
 
-_CHUNK = 1 << 14
 _PATH_EVENTS = 1 << 17
-_KINDS = {Exponential: _timers.MEMORYLESS, Deterministic: _timers.CONSTANT}
 
 
 class Run:
@@ -38,36 +35,21 @@ class Run:
     def __init__(
         self,
         workload: Workload,
-        rules: Rules,
-        lines: Lines,
+        policy: Policy,
         idle_wait: Distribution | None,
         *,
         seed: int,
         percentiles: bool,
         drawer: Executor | None = None,
     ) -> None:
-        servers, seats = rules.servers, rules.servers * rules.slots
-        require_memory(f"a simulation of {servers:,} servers", 300 * seats, "Use fewer servers")
-        streams = [np.random.default_rng(one) for one in np.random.SeedSequence(seed).spawn(5)]
+        streams = np.random.default_rng(seed).spawn(5)
+        changes = _changes(workload, policy, seed)
+        self._engine = Engine(
+            workload.farm, policy, workload.setup, idle_wait, streams[2:], changes
+        )
         jobs = _jobs(workload, *streams[:2])
         self._jobs = _drawn_ahead(jobs, drawer) if drawer else jobs
-        self._arrivals = self._works = self._responses = np.empty(0)
-        self._rules, self._lines = rules, lines
-        self._changes = _changes(workload, lines, seed)
-        self._change = next(self._changes)
-        counts = np.zeros(_events.NOTED + 1, np.int64)
-        counts[_events.ON] = rules.static()
-        self._state = _events.State(np.zeros(1), counts, nobody_served(seats), np.empty((1, 2)))
-
-        wake_rate = workload.farm.sleep_wake_rate if len(lines.rows) else rules.wake_rate
-        wake = workload.setup.scaled(1 / wake_rate) if wake_rate else None
-        laws = {_timers.SETUP: workload.setup, _timers.WAKE: wake, _timers.IDLE: idle_wait}
-        self._pools = {pool: (law, streams[2 + pool]) for pool, law in laws.items() if law}
-        self._timers = _timers.no_timers(servers, _CHUNK + 4 * servers)
-        for pool, (law, _) in self._pools.items():
-            self._timers.tally[pool, _timers.KIND] = _KINDS.get(type(law), _timers.GENERAL)
-            self._timers.tally[pool, _timers.DRAWN] = self._timers.draws.shape[1]
-
+        self._arrivals = self._works = np.empty(0)
         self._times, self._path = np.empty(_PATH_EVENTS), np.empty((3, _PATH_EVENTS), np.int64)
         self.cells = np.zeros((CELLS, _events.SUMS))
         self.histogram = Histogram(workload.service.mean) if percentiles else None
@@ -84,7 +66,7 @@ class Run:
         sums = np.zeros(_events.SUMS)
         self._advance(1, sums, CELLS - 1)
         self.cells[-1, _events.DEPARTURES :] += sums[_events.DEPARTURES :]
-        return self._present()
+        return self._engine.jobs
 
     def halve(self) -> None:
         """Free the second half of the cells, for a run twice as long."""
@@ -94,7 +76,7 @@ class Run:
 
     def path(self) -> SamplePath:
         """The first events that were measured."""
-        events = self._state.counts[_events.NOTED]
+        events = self._engine.noted
         jobs, on, setups = self._path[:, :events]
         return SamplePath(times=self._times[:events], jobs=jobs, servers_on=on, setups=setups)
 
@@ -102,68 +84,35 @@ class Run:
         while jobs:
             if not len(self._arrivals):
                 self._arrivals, self._works = next(self._jobs)
-                self._make_room(self._present() + len(self._arrivals))
-            self._refill()
-            arrived, left = _events.advance(
-                self._rules,
-                self._lines,
-                self._state,
-                self._timers,
-                self._arrivals[:jobs],
-                self._works,
-                *self._change,
-                sums,
-                self._responses,
-                self._times[:0] if cell is None else self._times,
-                self._path,
+                continue
+            times = self._times[:0] if cell is None else self._times
+            arrived, departures = self._engine.advance(
+                self._arrivals[:jobs], self._works, sums, times, self._path
             )
             self._arrivals, self._works = self._arrivals[arrived:], self._works[arrived:]
             jobs -= arrived
             if self.histogram and cell is not None:
-                self.histogram.add(cell, self._responses[:left])
-
-    def _present(self) -> int:
-        return int(self._state.counts[_events.BUSY] + self._state.counts[_events.WAITING])
-
-    def _make_room(self, jobs: int) -> None:
-        old, counts = self._state.queue, self._state.counts
-        if jobs <= len(old):
-            return
-        room = 1 << jobs.bit_length()
-        require_memory(f"a queue of {jobs:,} jobs", 40 * room, "Lower the load or the thresholds")
-        queue = np.empty((room, 2))
-        queue[: len(old)] = np.roll(old, -counts[_events.HEAD], axis=0)
-        counts[_events.HEAD] = 0
-        self._state, self._responses = self._state._replace(queue=queue), np.empty(room)
-
-    def _refill(self) -> None:
-        if self._state.counts[_events.CHANGES] == len(self._change[0]):
-            self._change, self._state.counts[_events.CHANGES] = next(self._changes), 0
-        tally, draws = self._timers.tally, self._timers.draws
-        for pool, (law, rng) in self._pools.items():
-            if draws.shape[1] - tally[pool, _timers.DRAWN] <= self._rules.servers:
-                draws[pool] = law.sample(rng, draws.shape[1])
-                tally[pool, _timers.DRAWN] = 0
+                self.histogram.add(cell, departures[:, _events.RESPONSE].copy())
 
 
 def _jobs(
     workload: Workload, arrivals: np.random.Generator, service: np.random.Generator
 ) -> Iterator[tuple[Floats, Floats]]:
-    for times in arrival_times(workload.arrivals, arrivals, _CHUNK):
+    for times in arrival_times(workload.arrivals, arrivals, CHUNK):
         yield times, workload.service.sample(service, len(times))
 
 
-def _changes(workload: Workload, lines: Lines, seed: int) -> Iterator[tuple[Floats, Ints]]:
+def _changes(workload: Workload, policy: Policy, seed: int) -> Changes | None:
     """The changes of phase, for a policy that sees them: the arrivals' own stream, drawn again."""
-    if len(lines.first) < 2:
-        return iter([(np.array([np.inf]), np.zeros(1, np.int64))])
+    if not sees_phase(policy):
+        return None
     if workload.farm.phases is None or workload.arrivals is not workload.farm.phases:
         raise InputError(
             "the policy reads the phase of the farm's own traffic, and other arrivals have none. "
             "Leave out the arrivals, or use a policy that doesn't see the phase."
         )
     stream = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
-    return phase_changes(workload.farm.phases, stream, _CHUNK)
+    return phase_changes(workload.farm.phases, stream, CHUNK)
 
 
 def _drawn_ahead(items: Iterator[_Item], drawer: Executor) -> Iterator[_Item]:

@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
 from mdpfarm.analysis._solution import Solution
 from mdpfarm.plot import threshold_map
-from mdpfarm.plot._figures import BLUE, GREEN, INK, ORANGE, PURPLE, SKY, VERMILION
+from mdpfarm.plot._figures import BLUE, GREEN, INK, ORANGE, PURPLE, SKY, VERMILION, plain_ticks
 from mdpfarm.study._figure_specs import FigureSpec
 from mdpfarm.study._findings import brief
 from mdpfarm.study._results import Results
@@ -146,13 +146,7 @@ def _series(
     ):
         if scale == "log" and any(_is_number(row.get(name)) and row[name] > 1e-14 for row in rows):
             set_scale("log")
-    for axis in ax.xaxis, ax.yaxis:
-        if axis.get_scale() == "log":
-            low, high = axis.get_view_interval()
-            axis.set_minor_formatter(NullFormatter())
-            axis.set_major_locator(LogLocator(subs=(1,) if high > 50 * low else (1, 2, 5)))
-            if low >= 1e-4 and high < 1e5:
-                axis.set_major_formatter("{x:g}")
+    plain_ticks(ax.xaxis, ax.yaxis)
     if gaps:
         ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
     ax.grid(color="0.92")

@@ -1,0 +1,94 @@
+"""`mdpfarm fit`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import mdpfarm
+from mdpfarm.cli import _output, _text, _work
+from mdpfarm.cli._options import FigureFormats, Json, Out, real_option, whole_option
+from mdpfarm.cli._trace_options import Reader, ServiceTime, Slots, TracePath, reads_trace
+from mdpfarm.model._farm import FILE_VERSION
+from mdpfarm.model._farm_file import checked_key
+from mdpfarm.model._files import toml_document
+
+if TYPE_CHECKING:
+    from mdpfarm.traces import Fit
+
+_NEEDED = "servers", "setup_time", "service_time"
+
+
+@reads_trace
+def fit(
+    read: Reader,
+    trace: TracePath,
+    service_time: ServiceTime = None,
+    servers: Annotated[int | None, whole_option("C", "For the farm file.")] = None,
+    setup_time: Annotated[float | None, real_option("S", "For the farm file.")] = None,
+    slots: Slots = 1,
+    out: Out = None,
+    figure_format: FigureFormats = "png",
+    json: Json = False,
+) -> None:
+    """Describe a request log's traffic, and write the farm file that models it."""
+    formats = _output.figure_formats(figure_format)
+    _output.check_folder(out)
+    options = {"servers": servers, "setup_time": setup_time, "slots": None if slots == 1 else slots}
+    given = {key: checked_key(key, value) for key, value in options.items() if value is not None}
+
+    def work() -> tuple[str, _output.Files, list[str]]:
+        from mdpfarm.traces._fit import farm_keys
+
+        found = mdpfarm.traces.fit(read(trace), service_time=service_time)
+        keys, data = farm_keys(found, given), _output.as_json(found.to_dict())
+        missing = [f"--{key.replace('_', '-')}" for key in _NEEDED if key not in keys]
+        if servers and found.service_time:  # Refuse too few servers now.
+            found.farm(**{"setup_time": 1.0} | given)
+        files, doubts = _output.Files(), list(found.trace.warnings)
+        if out:
+            files = {"farm.toml": toml_document("farm", FILE_VERSION, keys), "fit.json": data}
+            files |= _output.figure_files("fit", formats, lambda: mdpfarm.plot.burstiness(found))
+            doubts += [f"farm.toml needs {', '.join(missing)}, here or where it is used."] * bool(
+                missing
+            )
+        return data if json else _summary(found), files, doubts
+
+    text, files, doubts = _work.run(work)
+    _output.deliver(text, out, files, doubts)
+
+
+def _summary(found: "Fit") -> str:
+    rows = [("Arrival rate", f"{found.arrival_rate:.6g} a second")]
+    if found.interarrival_scv is not None:
+        rows.append(("Gaps", f"SCV {found.interarrival_scv:.3g}, where Poisson has 1"))
+    service = "not in the trace; give --service-column or --service-time"
+    if found.service_time is not None:
+        service = f"mean {found.service_time:.4g} s"
+        service += "" if found.service_scv is None else f", SCV {found.service_scv:.3g}"
+        service += "".join(
+            f", p{p:g} {at:.4g} s" for p, at in (found.service_percentiles or {}).items()
+        )
+    rows.append(("Service time", service))
+    scales = [("Window", "Windows", "Measured", "Poisson's range", "Fitted")]
+    scales += [
+        (
+            f"{one.seconds:,g} s",
+            f"{one.windows:,}",
+            f"{one.dispersion:,.2f}",
+            "{:.2f} to {:.2f}".format(*one.poisson_range),
+            f"{one.model:,.2f}",
+        )
+        for one in found.burstiness
+    ]
+    verdict = [found.verdict]
+    if phases := found.phases:
+        (calm, burst), (up, down) = phases.rates, (phases.generator[0][1], phases.generator[1][0])
+        verdict.append(
+            f"Two phases: {calm:.3g} requests a second for {1 / up:,.4g} s on average, then "
+            f"{burst:.3g} for {1 / down:,.4g} s."
+        )
+    return _text.sections(
+        found.trace.headline,
+        _text.block("Verdict", verdict),
+        _text.table("Traffic", rows),
+        _text.table("Burstiness: the counts' variance over their mean", scales) * (len(scales) > 1),
+        _text.block("How it was read", found.trace.notes),
+    )

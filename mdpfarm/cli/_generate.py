@@ -1,0 +1,39 @@
+"""`mdpfarm generate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import mdpfarm
+from mdpfarm.cli import _output, _work
+from mdpfarm.cli._options import Json, Seed, law_option, real_option
+
+_ARRIVALS = "poisson, a DIST of the gaps, or markov-modulated:low=R,high=R,low-time=T,high-time=T."
+
+
+def generate(
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")],
+    duration: Annotated[float, real_option("SECONDS", "The trace's length.")] = 3600.0,
+    arrival_rate: Annotated[float | None, real_option("L", "Requests a second.")] = None,
+    arrivals: Annotated[str | None, typer.Option(metavar="PROCESS", help=_ARRIVALS)] = None,
+    service_time: Annotated[float, real_option("T", "Mean seconds of service.")] = 1.0,
+    service: Annotated[str | None, law_option("--service", "Default: exponential.")] = None,
+    seed: Seed = 0,
+    json: Json = False,
+) -> None:
+    """Write a synthetic request log, to try fit and plan on."""
+    trace = _work.run(
+        lambda: mdpfarm.traces.synthetic(
+            duration=duration,
+            arrival_rate=arrival_rate,
+            arrivals=arrivals,
+            service_time=service_time,
+            service=service,
+            seed=seed,
+        )
+    )
+    trace.save(out)
+    data = {"file": str(out), "arrivals": len(trace), "duration": trace.duration, "synthetic": True}
+    summary = f"Wrote {len(trace):,} synthetic requests to {out}. Service times are in service_s.\n"
+    _output.deliver(_output.as_json(data) if json else summary)

@@ -1,0 +1,114 @@
+"""`mdpfarm plan`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import mdpfarm
+from mdpfarm.cli import _output, _text, _work
+from mdpfarm.cli._options import (
+    FigureFormats,
+    Json,
+    Out,
+    Seed,
+    law_option,
+    real_option,
+    whole_option,
+)
+from mdpfarm.cli._trace_options import Reader, ServiceTime, Slots, TracePath, reads_trace
+from mdpfarm.model._farm import FILE_VERSION
+from mdpfarm.model._files import toml_document
+
+if TYPE_CHECKING:
+    from mdpfarm.planning import Plan
+
+_TARGET = "The limit on response times, as in p95=2.5 or mean=1."
+_SERVICE = "Law of service times, with --service-time. Default: exponential."
+
+
+@reads_trace
+def plan(
+    read: Reader,
+    trace: TracePath,
+    servers: Annotated[int, whole_option("C", "The most replicas.")],
+    setup_time: Annotated[float, real_option("S", "Seconds that a cold start takes.")],
+    target: Annotated[str, typer.Option(metavar="p95=SECONDS", help=_TARGET)],
+    slots: Slots = 1,
+    service_time: ServiceTime = None,
+    service: Annotated[str | None, law_option("--service", _SERVICE)] = None,
+    setup: Annotated[str, law_option("--setup", "Law of setup times.")] = "deterministic",
+    margin: Annotated[float, real_option("X", "Tuning must beat the target by this share.")] = 0.1,
+    tune_share: Annotated[float, real_option("X", "The share of the time that tuning sees.")] = 0.5,
+    price: Annotated[float | None, real_option("P", "The price of a server-hour.")] = None,
+    trials: Annotated[int | None, whole_option("N", "Settings to try for each autoscaler.")] = None,
+    name: Annotated[
+        str, typer.Option("--name", metavar="NAME", help="The service's name in the YAML.")
+    ] = "my-service",
+    seed: Seed = 0,
+    out: Out = None,
+    figure_format: FigureFormats = "png",
+    json: Json = False,
+) -> None:
+    """Tune autoscalers on the first part of a request log, and check them on the rest."""
+    formats = _output.figure_formats(figure_format)
+    _output.check_folder(out)
+
+    def work() -> tuple[str, _output.Files, tuple[str, ...]]:
+        from mdpfarm.planning._manifests import checked_name
+        from mdpfarm.planning._target import as_target
+
+        checked_name(name)
+        goal = as_target(target)
+        result = mdpfarm.planning.plan(
+            read(trace),
+            servers=servers,
+            setup_time=setup_time,
+            target=goal,
+            slots=slots,
+            service_time=service_time,
+            service=service,
+            setup=setup,
+            margin=margin,
+            tune_share=tune_share,
+            price=price,
+            trials=trials,
+            seed=seed,
+        )
+        data = _output.as_json(result.to_dict())
+        files = _files(result, name, formats) | {"plan.json": data} if out else {}
+        return data if json else _summary(result), files, result.warnings
+
+    text, files, doubts = _work.run(work)
+    _output.deliver(text, out, files, doubts)
+
+
+def _files(result: "Plan", name: str, formats: list[str]) -> _output.Files:
+    from mdpfarm.planning._manifests import tuned_manifests
+    from mdpfarm.plot._plan_report import report_of
+    from mdpfarm.policies._base import policy_document
+
+    wanted, best = dict.fromkeys(["png", *formats]), result.recommended
+    figures = _output.figure_files("trade-off", wanted, lambda: mdpfarm.plot.trade_off(result))
+    figures |= _output.figure_files("timelines", wanted, lambda: mdpfarm.plot.timelines(result))
+    trade_off, timelines = figures["trade-off.png"], figures["timelines.png"]
+    assert isinstance(trade_off, bytes)
+    assert isinstance(timelines, bytes)
+    return {
+        "report.html": report_of(result, name, trade_off, timelines),
+        **tuned_manifests(result, name),
+        "policy.toml": policy_document(best.policy),
+        "farm.toml": toml_document("farm", FILE_VERSION, best.farm.to_dict()),
+        **{file: data for file, data in figures.items() if file.partition(".")[2] in formats},
+    }
+
+
+def _summary(result: "Plan") -> str:
+    from mdpfarm.planning._wording import candidate_rows, problem, settings
+
+    return _text.sections(
+        _text.block(result.trace.headline, problem(result)),
+        _text.block("What to do", result.verdict),
+        _text.table("On the held-out part, in order of merit in tuning", candidate_rows(result)),
+        _text.table("Settings", settings(result)),
+        _text.block("What was assumed", result.notes),
+    )

@@ -1,0 +1,66 @@
+"""The options that say how to read a trace."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from mdpfarm.cli._options import real_option, whole_option, with_options
+
+if TYPE_CHECKING:
+    from mdpfarm.traces import Trace
+
+TracePath = Annotated[
+    Path,
+    typer.Argument(
+        metavar="TRACE", help="CSV, TSV, JSON Lines, SWF or an access log; plain or gzipped."
+    ),
+]
+ServiceTime = Annotated[
+    float | None, real_option("T", "Mean seconds of service, if no column has them.")
+]
+Slots = Annotated[int, whole_option("M", "Requests that a server serves at once.")]
+
+_WORDS = {
+    "service_column": ("NAME", "The column with each request's service time, or its size."),
+    "time_column": ("NAME", "The column of arrival times, by name or number."),
+    "time_unit": ("UNIT", "Of times that are numbers: s, ms, us, ns, min, h or d."),
+    "date_order": ("ORDER", "day-first or month-first."),
+    "time_zone": ("ZONE", "Of times that have none, as in UTC or Europe/Helsinki."),
+    "decimal": ("MARK", "The decimal mark: point or comma."),
+    "count_column": ("NAME", "The column that counts each interval's requests, or none."),
+}
+_READING: dict[str, Any] = {
+    **{
+        key: Annotated[
+            str | None, typer.Option(f"--{key.replace('_', '-')}", metavar=name, help=text)
+        ]
+        for key, (name, text) in _WORDS.items()
+    },
+    "service_scale": Annotated[
+        float | None, real_option("X", "Seconds for each unit of the service column.")
+    ],
+    "interval": Annotated[
+        float | None, real_option("SECONDS", "The length of a counted interval.")
+    ],
+    "skip_bad_rows": Annotated[
+        bool | None, typer.Option("--skip-bad-rows", help="Leave out rows that can't be read.")
+    ],
+}
+
+Reader = Callable[[Path], "Trace"]
+
+
+def reads_trace(command: Callable[..., None]) -> Callable[..., None]:
+    """Give `command` these options in place of its first parameter, a `Reader`."""
+
+    def reader(given: dict[str, Any]) -> Reader:
+        def read(path: Path) -> "Trace":
+            from mdpfarm import traces
+
+            return traces.read(path, **given)
+
+        return read
+
+    return with_options(command, _READING, reader)

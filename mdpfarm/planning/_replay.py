@@ -1,0 +1,208 @@
+"""Running a trace's own requests through the simulator."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpfarm.model._arrays import Floats
+from mdpfarm.model._checks import percent, real, shown
+from mdpfarm.model._costs import require_farm
+from mdpfarm.model._errors import InputError
+from mdpfarm.model._farm import Farm
+from mdpfarm.planning._phase_filter import guessed_phases
+from mdpfarm.policies import Autoscaler, DelayedOff, Policy
+from mdpfarm.policies._reading import PolicyLike, fitting_policy
+from mdpfarm.policies._table import sees_phase
+from mdpfarm.simulation import _events
+from mdpfarm.simulation._engine import CHUNK, Engine
+from mdpfarm.simulation._length import checked_seed
+from mdpfarm.simulation._scalers import Start, require_ticks
+from mdpfarm.simulation._workload import TimeLike, time_law
+from mdpfarm.times import Distribution
+from mdpfarm.traces._trace import Trace, require_trace
+
+_BINS = 600
+_SERVER_TIME = [_events.BUSY_TIME, _events.IDLE_TIME, _events.SETUP_TIME]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Timeline:
+    """Means over the stretches of time between `edges`, which span the whole trace."""
+
+    edges: Floats
+    jobs: Floats
+    servers_on: Floats
+    setups: Floats
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Replay:
+    """What a policy did from the end of the warm-up to the last arrival, which is `seconds` long.
+
+    `server_seconds` counts the servers that are on or in setup, and `starts` the setups that
+    ended. The two arrays have an entry for each request of that stretch, in order of arrival.
+    """
+
+    seconds: float
+    server_seconds: float
+    starts: int
+    arrival_times: Floats
+    response_times: Floats
+    timeline: Timeline
+
+    @property
+    def mean_response_time(self) -> float:
+        """Waiting and service together."""
+        return float(self.response_times.mean())
+
+    def percentile(self, share: float) -> float:
+        """That percentile of the response times, as in 95."""
+        return float(np.percentile(self.response_times, percent(share)))
+
+    def __repr__(self) -> str:
+        return f"<Replay of {len(self.response_times):,} requests in {self.seconds:,.6g} s>"
+
+
+class Passage(NamedTuple):
+    """A run's sums after the warm-up, and a row (RESPONSE, ARRIVED) for every request."""
+
+    server_seconds: float
+    starts: int
+    departures: Floats
+    timeline: Timeline | None
+
+    def responses(self, after: float) -> Floats:
+        """Of the requests that came `after` that time."""
+        return self.departures[self.departures[:, _events.ARRIVED] > after, _events.RESPONSE]
+
+
+class Bench(NamedTuple):
+    """Requests, and the laws of the farm's own times."""
+
+    arrivals: Floats
+    works: Floats
+    setup: Distribution
+    idle_wait: TimeLike
+    seed: int
+    start: Start | None = None
+
+    def until(self, time: float) -> "Bench":
+        """With no request after that time."""
+        count = np.searchsorted(self.arrivals, time, side="right")
+        return self._replace(arrivals=self.arrivals[:count], works=self.works[:count])
+
+    def last_by(self, time: float) -> float:
+        """The last arrival by that time. Stretches start at one, since the loop stops there."""
+        return float(self.until(time).arrivals.max(initial=self.arrivals[0]))
+
+    def run(self, farm: Farm, policy: Policy, warm_up: float, *, timeline: bool = False) -> Passage:
+        """Serve every request. The sums start at the last arrival by the time `warm_up`."""
+        changes = iter([guessed_phases(farm.phases, self.arrivals)]) if sees_phase(policy) else None
+        delay = policy.delay if isinstance(policy, DelayedOff) else 0.0
+        wait = time_law("idle", self.idle_wait, delay) if delay else None
+        streams = [np.random.default_rng([self.seed, 1])] * 3
+        engine = Engine(farm, policy, self.setup, wait, streams, changes, self.start)
+
+        room = (1 << 20) + len(self.arrivals) if timeline else 0
+        times, path = np.empty(room), np.empty((3, room), np.int64)
+        edges, areas = np.linspace(0, self.arrivals[-1], _BINS + 1), np.zeros((3, _BINS + 1))
+        (sums, unused), gone, done = np.zeros((2, _events.SUMS)), [], 0
+        for stop, into in (len(self.until(warm_up).arrivals), unused), (len(self.arrivals), sums):
+            while done < stop:
+                coming = self.arrivals[done : min(done + CHUNK, stop)]
+                arrived, departures = engine.advance(coming, self.works[done:], into, times, path)
+                gone.append(departures.copy())
+                done += arrived
+                if events := engine.noted:
+                    spans = np.diff(times[:events])
+                    for area, level in zip(areas, path[:, : events - 1], strict=True):
+                        area += np.interp(
+                            edges, times[:events], np.append(0, (spans * level).cumsum())
+                        )
+                    engine.noted = 0
+        while engine.jobs:
+            stuck, departures = engine.advance(
+                np.array([np.inf]), self.works, unused, times[:0], path
+            )
+            gone.append(departures.copy())
+            if stuck and engine.jobs:  # The policy waits for more requests, and none will come.
+                engine.start_all()
+
+        jobs, on, setups = np.diff(areas) / np.diff(edges)
+        return Passage(
+            float(f"{sums[_SERVER_TIME].sum():.9g}"),  # Policies that do the same must tie.
+            int(sums[_events.SWITCHES]),
+            np.concatenate(gone),
+            Timeline(edges=edges, jobs=jobs, servers_on=on, setups=setups) if timeline else None,
+        )
+
+
+def bench_for(
+    trace: Trace, service: Distribution | None, setup: Distribution, idle_wait: TimeLike, seed: int
+) -> Bench:
+    """The trace's requests, spread at random within its clock's steps."""
+    rng, arrivals = np.random.default_rng(seed := checked_seed(seed)), trace.times
+    works = trace.service_times if service is None else service.sample(rng, len(trace))
+    assert works is not None
+    if trace.resolution:
+        arrivals = arrivals + trace.resolution * rng.random(len(trace))
+        order = np.argsort(arrivals)
+        arrivals, works = arrivals[order], works[order]
+    return Bench(arrivals, works, setup, idle_wait, seed)
+
+
+def service_law(trace: Trace, service: TimeLike, mean: float | None) -> Distribution | None:
+    """The law that service times are drawn from, or None if the trace has its own."""
+    if trace.service_times is None:
+        return time_law("service", service, mean)
+    if service is not None:
+        raise InputError(f"the trace has service times, and so has --service {service}. Keep one.")
+    return None
+
+
+def replay(
+    farm: Farm,
+    policy: PolicyLike,
+    trace: Trace,
+    *,
+    setup: TimeLike = "deterministic",
+    service: TimeLike = None,
+    idle_wait: TimeLike = "deterministic",
+    warm_up: float = 0.0,
+    seed: int = 0,
+) -> Replay:
+    """Serve the trace's requests on `farm` under a policy or an autoscaler. Times are in seconds.
+
+    The laws are as in `mdpfarm.simulate`, and `service` is used only if the trace has no service
+    times. The first `warm_up` seconds aren't measured. An autoscaler starts with every server on.
+    A policy that sees the phase gets the likelier one, given the arrivals so far.
+    """
+    require_farm(farm)
+    require_trace(trace)
+    chosen, warm_up = fitting_policy(farm, policy), real("warm-up", warm_up, zero=True)
+    if isinstance(chosen, Autoscaler):
+        require_ticks(trace.duration, "Use a part of the trace")
+    serving = service_law(trace, service, 1 / farm.service_rate)
+    bench = bench_for(
+        trace, serving, time_law("setup", setup, 1 / farm.setup_rate), idle_wait, seed
+    )
+    if warm_up >= bench.arrivals[-1]:
+        raise InputError(f"warm-up {shown(warm_up)} leaves none of the trace. Use a shorter one.")
+    start = bench.last_by(warm_up) if warm_up >= bench.arrivals[0] and warm_up else -1.0
+    return replay_of(bench.run(farm, chosen, start, timeline=True), start)
+
+
+def replay_of(passage: Passage, after: float) -> Replay:
+    """The run's record, with the requests that came `after` that time."""
+    assert passage.timeline
+    rows = passage.departures[passage.departures[:, _events.ARRIVED] > after]
+    rows = rows[np.argsort(rows[:, _events.ARRIVED], kind="stable")]
+    return Replay(
+        seconds=float(passage.timeline.edges[-1]) - max(after, 0.0),
+        server_seconds=passage.server_seconds,
+        starts=passage.starts,
+        arrival_times=rows[:, _events.ARRIVED],
+        response_times=rows[:, _events.RESPONSE],
+        timeline=passage.timeline,
+    )

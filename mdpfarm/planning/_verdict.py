@@ -1,0 +1,123 @@
+"""A plan's findings in plain words."""
+
+from collections.abc import Sequence
+
+from mdpfarm.planning._results import Candidate, Part
+from mdpfarm.planning._target import Target
+from mdpfarm.policies import Autoscaler, Static
+
+_FEWEST_BEYOND = 20
+_FEWEST_SETUPS = 5
+_SHIFT = 0.2
+
+
+def is_deployable(candidate: Candidate) -> bool:
+    """Whether Kubernetes can run it with no controller of the user's own."""
+    return isinstance(candidate.policy, Static | Autoscaler)
+
+
+def best_default(candidates: Sequence[Candidate]) -> Candidate | None:
+    """The cheapest default autoscaler that met the target on the held-out part."""
+    met = (one for one in candidates if one.name.endswith("-default") and one.held_out.meets_target)
+    return min(met, key=lambda one: one.held_out.server_seconds, default=None)
+
+
+def saving(candidate: Candidate, rival: Candidate) -> float:
+    """The share of the rival's held-out server-seconds that the candidate does without."""
+    return 1 - candidate.held_out.server_seconds / rival.held_out.server_seconds
+
+
+def verdict(
+    candidates: Sequence[Candidate], target: Target, margin: float, floor: float, servers: int
+) -> list[str]:
+    """`candidates` are ranked, and `floor` is the statistic in tuning with every server on."""
+    best, lines = candidates[0], []
+    goal = f"{target.name} of {target.seconds:g} s"
+    if best.tuning.meets_target:
+        why = "had the fewest server-seconds of those that met the target in tuning"
+        why += f", with a {100 * margin:g}% margin" * (margin > 0)
+    else:
+        short = "" if floor > target.seconds else f" with a {100 * margin:g}% margin"
+        lines.append(
+            f"No candidate met the target {goal}{short} in tuning: with all {servers:,} servers "
+            f"on, {target.name} is {floor:.4g} s. It needs more servers, faster service or a "
+            "looser target."
+        )
+        why = "is the cheapest that came as close as any"
+    if isinstance(best.policy, Static):
+        lines.append(f"Don't autoscale: {_called(best)} {why}.")
+    else:
+        lines.append(f"Use {_called(best)}. It {why}.")
+    lines.append(_afterwards(best, target))
+
+    kept = [one for one in candidates if one.tuning.meets_target and one.held_out.meets_target]
+    if not best.held_out.meets_target and kept:
+        lines.append(
+            f"The best in tuning of those that also met it afterwards is {_called(kept[0])}, with "
+            f"{kept[0].held_out.mean_servers:.3g} servers. That choice looks at the held-out part, "
+            "so check it on another trace."
+        )
+    runnable = next(filter(is_deployable, candidates))
+    if runnable is not best:
+        lines.append(
+            f"{best.name} needs a controller of your own. Without one, the best is "
+            f"{_called(runnable)}. {_afterwards(runnable, target)}"
+        )
+    rival = best_default(candidates)
+    if rival is None:
+        lines.append("No autoscaler at its defaults met the target on the held-out part.")
+    elif rival is not best and best.held_out.meets_target:
+        share = saving(best, rival)
+        lines.append(
+            f"There {best.name} used {abs(share):.0%} {'fewer' if share >= 0 else 'more'} "
+            f"server-seconds than {rival.name}, the cheapest default that met the target."
+        )
+    return lines
+
+
+def _called(candidate: Candidate) -> str:
+    policy = candidate.policy
+    if isinstance(policy, Static):
+        return f"a static farm of {policy.servers:,} server{'s' * (policy.servers > 1)}"
+    return f"{candidate.name} ({policy})" if ":" in str(policy) else candidate.name
+
+
+def _afterwards(candidate: Candidate, target: Target) -> str:
+    later = candidate.held_out
+    outcome = (
+        "MISSED"
+        if not later.meets_target
+        else "still met"
+        if candidate.tuning.meets_target
+        else "met"
+    )
+    cost = ""
+    if later.cost is not None:
+        seconds = later.server_seconds / later.mean_servers
+        cost = f", and cost {later.cost:,.2f}, or {later.cost * 86_400 / seconds:,.2f} a day"
+    return (
+        f"On the held-out part it {outcome} the target: {target.name} was {later.value:.4g} s "
+        f"against {target.seconds:g}. It ran {later.mean_servers:.3g} servers on average{cost}."
+    )
+
+
+def doubts(best: Candidate, tuning: Part, held_out: Part, target: Target) -> list[str]:
+    """Reasons to trust the recommendation less."""
+    found, setup_time = [], 1 / best.farm.setup_rate
+    if not isinstance(best.policy, Static) and not best.held_out.starts:
+        found.append(f"{best.name} never added a server in the held-out part, so that is untested.")
+    share = 1.0 if target.percentile is None else 1 - target.percentile / 100
+    if (beyond := share * min(tuning.requests, held_out.requests)) < _FEWEST_BEYOND:
+        found.append(f"{target.name} rests on only {beyond:.2g} requests. Use a longer trace.")
+    if (seconds := min(tuning.seconds, held_out.seconds)) < _FEWEST_SETUPS * setup_time:
+        found.append(
+            f"a part of {seconds:,.0f} s is only {seconds / setup_time:.2g} setup times long. "
+            "Use a longer trace."
+        )
+    if abs(held_out.busy_servers - tuning.busy_servers) > _SHIFT * tuning.busy_servers:
+        found.append(
+            f"the load went from {tuning.busy_servers:.3g} busy servers in tuning to "
+            f"{held_out.busy_servers:.3g} afterwards. A trace with a whole cycle in each part is "
+            "a fairer test."
+        )
+    return found

@@ -1,0 +1,44 @@
+"""How finely a log tells the time."""
+
+import numpy as np
+
+from mdpfarm.model._arrays import Floats
+from mdpfarm.model._errors import InputError
+
+_TICKS = 86_400.0, 3600.0, 60.0, 1.0, 0.1, 0.01, 0.001
+# Scrapers are late by a little.
+_JITTER = 0.05
+
+
+def clock_tick(times: Floats, notes: list[str]) -> float:
+    """The step of a clock so coarse that over 1% of the requests tie, or else 0."""
+    gaps = np.diff(np.sort(times))
+    if len(gaps) > 3 and gaps.min() > 0.999 * gaps.max():
+        notes.append("The rows are evenly spaced. If they hold counts, give --count-column.")
+    if (gaps == 0).sum() <= 0.01 * len(gaps):
+        return 0.0
+    gaps = gaps[gaps > 0]
+    for tick in _TICKS:
+        if len(gaps) and abs(gaps - tick * np.round(gaps / tick)).max() < 1e-5:
+            notes.append(f"The times are in steps of {tick:g} s, so nothing finer is known.")
+            return tick
+    return 0.0
+
+
+def counted_interval(times: Floats, name: str, given: float | None, notes: list[str]) -> float:
+    """The length of the intervals that start at `times`, whose requests column `name` counts."""
+    gaps, step = np.diff(np.unique(times)), given
+    if step is None:
+        if not len(gaps):
+            raise InputError("its counts cover one interval. Give at least two.")
+        step = float(np.median(gaps[gaps < 1.5 * gaps.min()]))
+        steps = np.round(gaps / step)
+        if abs(gaps / step - steps).max() > _JITTER or np.median(steps) > 10:
+            raise InputError(
+                f"column {name!r} looks like counts, but the rows aren't evenly spaced. Give "
+                "--interval SECONDS if it is, or --count-column none if each row is one request."
+            )
+    notes.append(f"Column {name!r} counts the requests in the {step:g} s from each row's time.")
+    if missing := int(np.maximum(np.round(gaps / step) - 1, 0).sum()):
+        notes.append(f"{missing:,} intervals have no row, and are taken to have no requests.")
+    return step
