@@ -16,6 +16,12 @@ def test_version_1_samples_still_load():
     load = mf.policies.load
     assert mf.load_farm(SAMPLES / "farm-v1.toml") == SMALL
     assert load(SAMPLES / "policy-v1-bulk.toml") == BulkSetup(static=2, k=3)
+    assert load(SAMPLES / "policy-v1-keda.toml") == mf.policies.KEDA(
+        target=2.5, down_select="min", down_pods=2, cooldown=60
+    )
+    assert load(SAMPLES / "policy-v1-knative.toml") == mf.policies.KPA(
+        utilization=85, down_delay=30
+    )
     assert load(SAMPLES / "policy-v1-optimum.toml") == mf.solve(SMALL, beta=10).policy
     assert load(SAMPLES / "policy-v1-general.toml") == Thresholds(
         turn_on=[0, [1, 4], [3], None], turn_off=[-1, 0, 1, 2]
@@ -29,7 +35,10 @@ def test_examples_round_trip_and_fit_a_farm(path, tmp_path):
     policy.save(tmp_path / "copy.toml")
     assert mf.policies.load(tmp_path / "copy.toml") == policy
     farm = SMALL if path.stem == "thresholds" else mf.load_farm(ROOT / "farms/paper.toml")
-    assert mf.evaluate(farm, path).mean_response_time >= 1
+    if isinstance(policy, mf.policies.Autoscaler):
+        assert mf.simulate(farm, path).metrics.mean_response_time > 0.99
+    else:
+        assert mf.evaluate(farm, path).mean_response_time >= 1
     if path.stem != "thresholds":
         assert mf.policies.parse(str(policy)) == policy
 

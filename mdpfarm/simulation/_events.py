@@ -188,9 +188,7 @@ def advance(
         setup_time += span * setups
         sleep_time += span * asleep
 
-        if turns == then:
-            phase, changed, fewest = phases[changed], changed + 1, NEVER
-        elif departs == then:
+        if departs == then:
             seat = winners[ROOT]
             response = now - entered[seat]
             departures[left, RESPONSE], departures[left, ARRIVED] = response, entered[seat]
@@ -202,6 +200,8 @@ def advance(
             vacant[busy - 1] = seat
             busy, waiting, head = busy - 1 + taken, waiting - taken, (head + taken) & wrap
             left += 1
+        elif turns == then:
+            phase, changed, fewest = phases[changed], changed + 1, NEVER
         elif arrives < rings or (arrives == rings and ringing == IDLE):
             row = (head + waiting) & wrap
             queue[row, WORK], queue[row, ARRIVED] = works[arrived], now

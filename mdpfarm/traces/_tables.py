@@ -1,5 +1,6 @@
 """Formats with columns: CSV and TSV, the Standard Workload Format, and W3C extended logs."""
 
+import contextlib
 import csv
 import io
 import re
@@ -160,20 +161,20 @@ def extended_log(head: Head, blocks: Iterator[Block]) -> Table | None:
 
 def separated_table(head: Head, blocks: Iterator[Block]) -> Table:
     """CSV and its relatives, under the separator that makes the most sense of the first lines."""
-    scored = filter(None, (_framed(head, separator) for separator in _SEPARATORS))
-    best = max(scored, key=lambda pair: pair[0], default=None)
-    if best is None:
+    scored = list(filter(None, (_framed(head, separator) for separator in _SEPARATORS)))
+    if not scored:
         raise InputError(
             f"no times were found in its first lines, which end with {shown(head[-1][1].strip())}. "
             "Give CSV, TSV, JSON Lines, the Standard Workload Format or an access log, with times "
             "as in 2024-05-31T12:00:00.250, or as numbers."
         )
-    return Table(best[1], blocks)
+    most = max(rows for rows, _, _ in scored)
+    return Table(max(scored, key=lambda one: (one[0] > most / 2, one[1]))[2], blocks)
 
 
-def _framed(head: Head, separator: str) -> tuple[tuple[float, ...], _Frame] | None:
-    """The table under this separator, and a score for comparing it with the others."""
-    rows = [_fields(line, separator) for _, line in head]
+def _framed(head: Head, separator: str) -> tuple[int, tuple[float, ...], _Frame] | None:
+    """How many rows have values under this separator, a score for the rest of it, and the table."""
+    lasts, rows = _records(head, separator)
     marks = [{k for k, cell in enumerate(row) if kind_of(cell)} for row in rows]
     remarks = [bool(_COMMENT.match(row[0])) for row in rows]
     data = [k for k in range(len(rows)) if marks[k] and not remarks[k]]
@@ -206,17 +207,22 @@ def _framed(head: Head, separator: str) -> tuple[tuple[float, ...], _Frame] | No
     share = sum(map(len, marks[start:])) / sum(map(len, sample))
     if (width == 1 and any(mark in header[0] for mark in ",;\t") and share < 0.9) or not share:
         return None
-    titles = [head[k][1].strip() for k in range(start - (at is not None)) if any(rows[k])]
-    first = head[start][0] if at is None else head[at][0] + 1
+    above = rows[: start - (at is not None)]
+    titles = [" ".join(filter(None, row)) for row in above if any(row)]
     # A date and its time, or words of a text, are also parted by blanks.
-    whole = len([k for k in data if k >= start]) > len(sample) / 2
-    score = whole, at is not None and len(header) == width, separator != _BLANKS, share, width
-    return score, _Frame(separator, names, first, sample, titles)
+    score = at is not None and len(header) == width, separator != _BLANKS, share, width
+    frame = _Frame(separator, names, lasts[start - 1] + 1 if start else 1, sample, titles)
+    return sum(k >= start for k in data), score, frame
 
 
-def _fields(line: str, separator: str) -> list[str]:
+def _records(head: Head, separator: str) -> tuple[list[int], list[list[str]]]:
+    """The line that each row ends on, and the rows."""
     if separator == _BLANKS:
-        return line.split()
-    cut = line[: csv.field_size_limit() - 1]
-    row = next(csv.reader([cut], delimiter=separator, skipinitialspace=True))
-    return [cell.strip(PADDING) for cell in row]
+        return [number for number, _ in head], [line.split() for _, line in head]
+    reader = csv.reader((line for _, line in head), delimiter=separator, skipinitialspace=True)
+    lasts, rows = [], []
+    with contextlib.suppress(csv.Error):  # A cell is too long to sample.
+        for row in reader:
+            lasts.append(head[reader.line_num - 1][0])
+            rows.append([cell.strip(PADDING) for cell in row])
+    return lasts, rows
