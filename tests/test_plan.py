@@ -2,6 +2,7 @@
 
 import dataclasses
 import html
+import itertools
 import json
 import socket
 
@@ -60,7 +61,7 @@ def test_the_guessed_phase_matches_filtering_by_matrix_exponentials():
     times, guesses = guessed_phases(BURSTS, arrivals)
     decay = np.array(BURSTS.generator) - np.diag(BURSTS.rates)
     weights, checked = np.array(BURSTS.shares) * BURSTS.rates, []
-    for before, after in zip(arrivals, arrivals[1:], strict=False):
+    for before, after in itertools.pairwise(arrivals):
         for now in np.linspace(before, after, 4)[1:-1]:
             likelier = (weights @ expm(decay * (now - before))).argmax()
             checked.append(guesses[np.searchsorted(times, now) - 1] == likelier)

@@ -117,6 +117,7 @@ def plan(
         candidates=tuple(ranked),
         recommended=best,
         deployable=next(filter(_verdict.is_deployable, ranked)),
+        best_default=rival,
         saving=_verdict.saving(best, rival) if rival and best.held_out.meets_target else None,
         verdict=tuple(_verdict.verdict(ranked, goal, margin, tuner.floor, farm.servers)),
         notes=tuple(notes),

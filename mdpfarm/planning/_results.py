@@ -79,9 +79,10 @@ class Candidate:
 class Plan:
     """The candidates, best in tuning first. `plan[name]` gives one of them.
 
-    `deployable` is the best that Kubernetes runs as it is: a static size or an autoscaler. `saving`
-    is the share of server-seconds that the recommended one saves, on the held-out part, on the
-    cheapest default autoscaler that met the target there; None unless both met it.
+    `deployable` is the best that Kubernetes runs as it is: a static size or an autoscaler.
+    `best_default` is the cheapest default autoscaler that met the target on the held-out part.
+    `saving` is the share of its server-seconds there that the recommended one does without, if
+    that met the target too.
     """
 
     trace: Trace
@@ -95,6 +96,7 @@ class Plan:
     candidates: tuple[Candidate, ...] = field(repr=False)
     recommended: Candidate = field(repr=False)
     deployable: Candidate = field(repr=False)
+    best_default: Candidate | None = field(repr=False)
     saving: float | None
     verdict: tuple[str, ...]
     notes: tuple[str, ...]
@@ -111,6 +113,7 @@ class Plan:
         return {
             "recommended": self.recommended.name,
             "deployable": self.deployable.name,
+            "best_default": self.best_default and self.best_default.name,
             "saving": self.saving,
             "verdict": list(self.verdict),
             "candidates": [one.to_dict() for one in self.candidates],
