@@ -204,6 +204,23 @@ def test_the_combined_access_log(saved):
         read(saved(text + "restarted\n"))
 
 
+def test_iis_times_are_in_milliseconds(saved):
+    text = "#Fields: date time time-taken\n2024-03-12 10:00:00 250\n2024-03-12 10:00:07 500\n"
+    for software, seconds in ("Microsoft Internet Information Services", 0.25), ("Other", 250):
+        trace = read(saved(f"#Software: {software}\n{text}"), service_column="time-taken")
+        assert trace.service_times[0] == seconds
+
+
+def test_dates_of_digits_alone(saved):
+    assert read(saved("time\n20240312235959\n20240313000001\n")).duration == 2
+
+
+def test_a_stray_date_is_pointed_out(saved):
+    trace = read(saved(CLEAN + BODY + "1970-01-01T00:00:00Z,1\n"))
+    assert "after request 1 in order of time" in trace.warnings[0]
+    assert mf.traces.fit(trace).poisson is False
+
+
 def test_the_standard_workload_format(saved):
     rows = (
         f"  {k} {at} 3 {run}{' -1' * 14}\n" for k, at, run in [(1, 0, 10), (2, 7, -1), (3, 9, 30)]
@@ -222,6 +239,7 @@ def test_counts_for_each_interval(saved):
     assert len(read(saved(text), count_column="none")) == 3
     assert len(read(saved(text.replace("Requests", "value")), count_column="value")) == 5
     assert len(read(saved(text.replace("Requests", "token_count")))) == 3
+    assert read(saved("time_s,count\n0,1.4\n5,1.4\n10,1.4\n")).times.tolist() == [0, 5, 5, 10]
     assert len(read(saved("time_s;count\n0;1.500\n5;2.000.000\n"))) == 2_001_500
 
 
@@ -270,6 +288,11 @@ AMBIGUOUS = {
         "a,b\n0.5,1.5\n2.5,9.5\n",
         "don't clearly hold.*--time-column",
         [({"time_column": "a"}, 2)],
+    ),
+    "a metric that may be counts": (
+        "time,value\n" + "".join(f"{1_700_000_000 + 60 * k},7\n" for k in range(5)),
+        "evenly spaced, so column 'value' may count.*--count-column",
+        [({"count_column": "none"}, 240), ({"count_column": "value"}, 300)],
     ),
     "counts or not": (
         "time,count\n0.5,2\n2.0,3\n4.2,1\n",
@@ -337,6 +360,7 @@ def test_a_bad_row_is_never_dropped_silently(row, place, saved):
         ("time\n0\n1700000001\n1700000002\n", "placeholders"),
         ("time\n13/01/2024\n01/13/2024\n", "day first and others with the month"),
         ("time\n23:59:58\n00:00:03\n", "midnight"),
+        ("id,request_time\n1,0.5\n2,0.2\n", "--time-column"),
         ("interarrival\n0.5\n0.2\n", "--time-column"),
         (CLEAN + '"open,1\n', "quote on or after line 62"),
         ('[{"time": 1.5},\n {"time": 2.5}]', "JSON Lines"),

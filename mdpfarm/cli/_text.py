@@ -35,7 +35,15 @@ def sections(*parts: str) -> str:
 def block(title: str, lines: Iterable[str]) -> str:
     """A title, and its lines indented and wrapped."""
     wrapped = (
-        textwrap.fill(line, _WIDTH, initial_indent="  ", subsequent_indent="    ") for line in lines
+        textwrap.fill(
+            line,
+            _WIDTH,
+            initial_indent="  ",
+            subsequent_indent="    ",
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+        for line in lines
     )
     return "\n".join([title, *wrapped])
 

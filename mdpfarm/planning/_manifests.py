@@ -80,7 +80,7 @@ def tuned_manifests(plan: Plan, name: str) -> dict[str, str]:
     files, farm, target = {}, plan.farm, plan.target
     for family in "hpa", "keda", "knative":
         one = plan[f"{family}-tuned"]
-        rank = "" if one is plan.deployable else f" There, {plan.deployable.name} did no worse."
+        rank = "" if one is plan.deployable else f" In tuning, {plan.deployable.name} did no worse."
         files[f"{family}.yaml"] = (
             f"# Tuned by mdpfarm on a {'SYNTHETIC ' * plan.trace.synthetic}trace, for {target}."
             f"{rank}\n# On held-out traffic it "

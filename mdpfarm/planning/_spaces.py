@@ -57,10 +57,11 @@ def spaces(farm: Farm, static: int, seconds: float) -> dict[str, Space]:
     hpa: Ladders = {
         "min_replicas": range(1, static + 1),
         "target": [round(share * slots, 3) for share in shares],
-        "up_window": [0, 30, 60, 120, 300],
+        # Slower ways up can suit the tuning part by luck, and then fail on the next rise.
+        "up_window": [0, 30, 60],
         "up_pods": [1, 2, 4, 8, 16, 32, 64],
         "up_percent": [0, 10, 25, 50, 100, 200, 400],
-        "up_period": [15, 30, 60, 120, 300],
+        "up_period": [15, 30, 60],
         "down_window": waits,
         "down_percent": [5, 10, 25, 50, 100],
         "down_period": [15, 30, 60, 120],

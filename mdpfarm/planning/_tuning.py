@@ -49,12 +49,12 @@ class Tuner:
         self.floor = self._run(self._farm, Static(farm.servers))[0]
         self.limit = max(limit, self.floor)
         # One more server never delays a request, so the sizes that are enough are the larger ones.
-        sizes = range(1, farm.servers + 1)
+        sizes = range(int(farm.offered_load) + 1, farm.servers + 1)
         enough = functools.cache(lambda size: not self._score(self._farm, Static(size))[0])
         self.static = sizes[bisect.bisect_left(sizes, True, key=enough)]
         self._static_trials = enough.cache_info().currsize
         # Given more than the load needs, a setting that only ever scales down would look good.
-        self.start = Start(min(int(farm.offered_load) + 1, self.static), warm_up)
+        self.start = Start(sizes[0], warm_up)
         self._bench = bench._replace(start=self.start)
 
     def choices(self, trials: int | None) -> Iterator[Choice]:

@@ -8,6 +8,7 @@ from mdpfarm.policies import Autoscaler, Static
 
 _FEWEST_BEYOND = 20
 _FEWEST_SETUPS = 5
+_FEWEST_TARGETS = 20
 _SHIFT = 0.2
 
 
@@ -18,7 +19,8 @@ def is_deployable(candidate: Candidate) -> bool:
 
 def best_default(candidates: Sequence[Candidate]) -> Candidate | None:
     """The cheapest default autoscaler that met the target on the held-out part."""
-    met = (one for one in candidates if one.name.endswith("-default") and one.held_out.meets_target)
+    defaults = (one for one in candidates if one.name.endswith("-default"))
+    met = (one for one in defaults if one.held_out.meets_target and one.held_out.server_seconds)
     return min(met, key=lambda one: one.held_out.server_seconds, default=None)
 
 
@@ -50,29 +52,39 @@ def verdict(
         lines.append(f"Use {_called(best)}. It {why}.")
     lines.append(_afterwards(best, target))
 
-    kept = [one for one in candidates if one.tuning.meets_target and one.held_out.meets_target]
-    if not best.held_out.meets_target and kept:
-        lines.append(
-            f"The best in tuning of those that also met it afterwards is {_called(kept[0])}, with "
-            f"{kept[0].held_out.mean_servers:.3g} servers. That choice looks at the held-out part, "
-            "so check it on another trace."
-        )
+    lines += _instead(candidates)
     runnable = next(filter(is_deployable, candidates))
     if runnable is not best:
         lines.append(
             f"{best.name} needs a controller of your own. Without one, the best is "
             f"{_called(runnable)}. {_afterwards(runnable, target)}"
         )
+        fallback = _instead(list(filter(is_deployable, candidates)))
+        lines += [line for line in fallback if line not in lines]
     rival = best_default(candidates)
     if rival is None:
         lines.append("No autoscaler at its defaults met the target on the held-out part.")
     elif rival is not best and best.held_out.meets_target:
         share = saving(best, rival)
+        words = f"{abs(share):.1%} {'fewer' if share > 0 else 'more'} server-seconds than"
         lines.append(
-            f"There {best.name} used {abs(share):.0%} {'fewer' if share >= 0 else 'more'} "
-            f"server-seconds than {rival.name}, the cheapest default that met the target."
+            f"On the held-out part {best.name} used "
+            f"{words if abs(share) > 5e-4 else 'as many server-seconds as'} {rival.name}, the "
+            "cheapest default that met the target."
         )
     return lines
+
+
+def _instead(ranked: Sequence[Candidate]) -> list[str]:
+    """If the first missed the target afterwards, the next that didn't."""
+    kept = [one for one in ranked if one.tuning.meets_target and one.held_out.meets_target]
+    if ranked[0].held_out.meets_target or not kept:
+        return []
+    return [
+        f"The next that met it in both parts is {_called(kept[0])}, with "
+        f"{kept[0].held_out.mean_servers:,.2f} servers. That choice looks at the held-out part, "
+        "so check it on another trace."
+    ]
 
 
 def _called(candidate: Candidate) -> str:
@@ -84,20 +96,14 @@ def _called(candidate: Candidate) -> str:
 
 def _afterwards(candidate: Candidate, target: Target) -> str:
     later = candidate.held_out
-    outcome = (
-        "MISSED"
-        if not later.meets_target
-        else "still met"
-        if candidate.tuning.meets_target
-        else "met"
-    )
+    outcome = "still " * candidate.tuning.meets_target + "met" if later.meets_target else "MISSED"
     cost = ""
-    if later.cost is not None:
+    if later.cost:
         seconds = later.server_seconds / later.mean_servers
         cost = f", and cost {later.cost:,.2f}, or {later.cost * 86_400 / seconds:,.2f} a day"
     return (
         f"On the held-out part it {outcome} the target: {target.name} was {later.value:.4g} s "
-        f"against {target.seconds:g}. It ran {later.mean_servers:.3g} servers on average{cost}."
+        f"against {target.seconds:g}. It ran {later.mean_servers:,.2f} servers on average{cost}."
     )
 
 
@@ -113,6 +119,11 @@ def doubts(best: Candidate, tuning: Part, held_out: Part, target: Target) -> lis
         found.append(
             f"a part of {seconds:,.0f} s is only {seconds / setup_time:.2g} setup times long. "
             "Use a longer trace."
+        )
+    if seconds < _FEWEST_TARGETS * target.seconds:
+        found.append(
+            f"a part of {seconds:,.0f} s is short beside the target, so requests left waiting at "
+            "its end are served for free. Use a longer trace."
         )
     if abs(held_out.busy_servers - tuning.busy_servers) > _SHIFT * tuning.busy_servers:
         found.append(

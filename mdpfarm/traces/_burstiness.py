@@ -38,7 +38,11 @@ def window_lengths(trace: Trace) -> list[float]:
 def counts_in(trace: Trace, length: float) -> Floats:
     """The requests in each whole window. The edges lie between the clock's steps."""
     edges = length * np.arange(int(trace.duration / length + 1e-9) + 1) - trace.resolution / 2
-    return np.diff(np.searchsorted(trace.times, edges)).astype(np.float64)
+    before = np.searchsorted(trace.times, edges)
+    if before[-1] < len(trace) / 2:  # Most are in the part left over, so leave out the start.
+        end = trace.times[-1] + trace.resolution / 2
+        before = np.searchsorted(trace.times, end + edges - edges[-1], side="right")
+    return np.diff(before).astype(np.float64)
 
 
 def poisson_range(windows: int, risk: float) -> tuple[float, float]:

@@ -1,20 +1,24 @@
 """Finding the columns that the user didn't name."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 
 from mdpfarm.model._errors import InputError
-from mdpfarm.traces._names import ARRIVAL, END, SPAN, TIME, column_called, says, says_count
+from mdpfarm.traces._names import ARRIVAL, END, SPAN, TIME, column_called, key_of, says, says_count
 from mdpfarm.traces._rows import kind_of
 from mdpfarm.traces._shapes import PADDING
 from mdpfarm.traces._units import epoch_unit
 
 Sample = Mapping[str, list[str]]
 
+_DIGITS_ONLY = re.compile(r"(19|20)\d\d[01]\d[0-3]\d[0-2]\d([0-5]\d){2}")
+
 
 def column_kind(cells: list[str]) -> str:
     """What most of the filled cells are, as in `kind_of`. Dates among stamps are midnights."""
-    kinds = Counter(kind_of(cell) for cell in cells if cell.strip(PADDING))
+    filled = filter(None, (cell.strip(PADDING) for cell in cells))
+    kinds = Counter("stamp" if _DIGITS_ONLY.fullmatch(cell) else kind_of(cell) for cell in filled)
     if kinds["stamp"]:
         kinds["stamp"] += kinds.pop("date", 0)
     kinds[""] -= kinds[""] // 2 + 1  # Damaged cells are reported later, row by row.
@@ -36,7 +40,12 @@ def time_columns(sample: Sample, given: str | None, taken: set[str | None]) -> l
 
     numbers = [name for name in of_kind("number") if not says(name, SPAN)]
     epochs = [name for name in numbers if _is_epoch(sample[name])]
-    timely = [name for name in numbers if says(name, TIME)]
+    # nginx's request_time is how long a request took.
+    timely = [
+        name
+        for name in numbers
+        if says(name, TIME) and (key_of(name) != "requesttime" or name in epochs)
+    ]
     absolute = of_kind("stamp") + [name for name in epochs if name in timely]
     if paired and not absolute:
         return halves

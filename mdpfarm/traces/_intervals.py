@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdpfarm.model._arrays import Floats
+from mdpfarm.model._arrays import Floats, Ints
 from mdpfarm.model._errors import InputError
 
 _TICKS = 86_400.0, 3600.0, 60.0, 1.0, 0.1, 0.01, 0.001
@@ -13,8 +13,6 @@ _JITTER = 0.05
 def clock_tick(times: Floats, notes: list[str]) -> float:
     """The step of a clock so coarse that over 1% of the requests tie, or else 0."""
     gaps = np.diff(np.sort(times))
-    if len(gaps) > 3 and gaps.min() > 0.999 * gaps.max():
-        notes.append("The rows are evenly spaced. If they hold counts, give --count-column.")
     if (gaps == 0).sum() <= 0.01 * len(gaps):
         return 0.0
     gaps = gaps[gaps > 0]
@@ -23,6 +21,32 @@ def clock_tick(times: Floats, notes: list[str]) -> float:
             notes.append(f"The times are in steps of {tick:g} s, so nothing finer is known.")
             return tick
     return 0.0
+
+
+def evenly_spaced(times: Floats) -> bool:
+    """Whether they look like the starts of intervals."""
+    gaps = np.diff(np.sort(times))
+    return len(gaps) > 3 and 1 <= gaps.max() < (1 + 2 * _JITTER) * gaps.min()
+
+
+def long_silence(times: Floats) -> list[str]:
+    """A warning if one gap is most of the trace, as when a date is wrong."""
+    gaps = np.diff(np.sort(times))
+    if len(gaps) < 100 or gaps.max() <= gaps.sum() / 2:
+        return []
+    return [
+        f"one gap of {gaps.max():,.0f} s, after request {gaps.argmax() + 1:,} in order of time, "
+        "is most of the trace. Check for a stray date."
+    ]
+
+
+def whole_counts(counts: Floats, times: Floats, notes: list[str]) -> Ints:
+    """Prometheus, for one, estimates counts. What rounding takes is carried to the next row."""
+    if (counts != np.round(counts)).any():
+        notes.append("The counts have fractions, and were rounded. They mustn't be rates.")
+    order, whole = np.lexsort((counts, times)), np.empty(len(counts), np.int64)
+    whole[order] = np.diff(np.round(counts[order].cumsum()), prepend=0)
+    return whole
 
 
 def counted_interval(times: Floats, name: str, given: float | None, notes: list[str]) -> float:

@@ -19,7 +19,7 @@ ARRIVAL = _set_of("arrival arrivals arrived submit submitted received enqueued")
 END = _set_of("end ended finish finished completed completion done stop updated")
 SPAN = _set_of(
     "service response latency duration wait waiting run runtime taken processing exec "
-    "execution inter interarrival gap gaps delta iat upstream queue cpu"
+    "execution inter interarrival gap gaps delta iat upstream queue cpu rate"
 )
 _COUNT = _set_of("count counts requests hits arrivals invocations calls")
 _COUNT_FILLER = _set_of("request req num n number of total per minute min second hour")
@@ -39,6 +39,11 @@ def says_count(name: str) -> bool:
     """Whether it is a name for a number of requests. A `token_count` isn't."""
     words = set(words_of(name))
     return bool(words & _COUNT) and words <= _COUNT | _COUNT_FILLER
+
+
+def may_count(name: str) -> bool:
+    """Whether a metrics system could have given a number of requests this name."""
+    return name.isdecimal() or says(name, _COUNT | _set_of("value n total sum rps qps"))
 
 
 def key_of(name: str) -> str:

@@ -13,8 +13,14 @@ from mdpfarm.model._progress import report
 from mdpfarm.model._specs import named
 from mdpfarm.traces._columns import column_kind, count_column, time_columns
 from mdpfarm.traces._dates import ORDERS, Dates
-from mdpfarm.traces._intervals import clock_tick, counted_interval
-from mdpfarm.traces._names import column_called
+from mdpfarm.traces._intervals import (
+    clock_tick,
+    counted_interval,
+    evenly_spaced,
+    long_silence,
+    whole_counts,
+)
+from mdpfarm.traces._names import column_called, may_count
 from mdpfarm.traces._numbers import MARKS, Numbers
 from mdpfarm.traces._records import access_log, json_lines
 from mdpfarm.traces._rows import Rows
@@ -28,7 +34,7 @@ _HEAD_LINES = 300
 _WANTED = {
     "time": "a time like the others",
     "service": "a service time of 0 or more",
-    "count": "a whole number of requests",
+    "count": "a number of requests",
 }
 
 # For each role in `_WANTED`, its columns and their reader.
@@ -82,16 +88,19 @@ def read(
         if kind == "number":
             times = in_seconds(times, name, unit or rows.known.get("unit"), notes)
         if works is not None:
-            works = _service_times(works, columns["service"][0], scale, notes)
+            works = _service_times(works, columns["service"][0], scale, rows)
         if (np.diff(times) < 0).any():
             notes.append("The rows weren't in order of time, and were sorted.")
         if counted := "count" in values:
             require_rows(values["count"].sum(), "requests")
             step = counted_interval(times, columns["count"][0], interval, notes)
-            counts = values["count"].astype(np.int64)
+            counts = whole_counts(values["count"], times, notes)
             times, works = times.repeat(counts), None if works is None else works.repeat(counts)
         else:
             step = clock_tick(times, notes)
+            if count_column is None and evenly_spaced(times):
+                _require_no_counts(rows, [name for one in columns.values() for name in one])
+        rows.warnings += long_silence(times)
         return Trace(
             times=times,
             service_times=works,
@@ -129,6 +138,19 @@ def _columns(
         count = count_column(rows.sample, {service, *times})
     others = {"service": service, "count": count}
     return {"time": times} | {role: [name] for role, name in others.items() if name}
+
+
+def _require_no_counts(rows: Rows, used: list[str]) -> None:
+    """For evenly spaced rows, which requests seldom are."""
+    others = [name for name in rows.sample if name not in used]
+    for name in filter(may_count, others):
+        if column_kind(rows.sample[name]) == "number":
+            raise InputError(
+                f"the rows are evenly spaced, so column {name!r} may count requests. Name it with "
+                "--count-column, or give --count-column none if each row is one request."
+            )
+    if others:
+        rows.warnings.append("the rows are evenly spaced. For counts, give --count-column.")
 
 
 def _values(rows: Rows, readers: _Readers, skip_bad_rows: bool) -> dict[str, Floats]:
@@ -183,14 +205,13 @@ def _usable(role: str, found: np.ndarray, unknown: str | None) -> np.ndarray:
     value = found["value"]
     if role == "time":
         return np.asarray(~np.isnan(value) & (value != float(unknown or "nan")))
-    if role == "count":  # A mark in doubt is settled later, and may group thousands.
-        return np.asarray((value >= 0) & ((value == np.round(value)) | (found["mark"] != b"")))
     return np.asarray((value >= 0) | (value == float(unknown or "nan")))
 
 
-def _service_times(values: Floats, name: str, scale: float | None, notes: list[str]) -> Floats:
+def _service_times(values: Floats, name: str, scale: float | None, rows: Rows) -> Floats:
+    notes = rows.notes
     if scale is None:
-        unit = unit_in_name(name) or "s"
+        unit = rows.known.get(f"unit of {name}") or unit_in_name(name) or "s"
         scale = UNITS[unit]
         notes.append(
             f"The service times in {name!r} are read as {SPOKEN[unit]} (see --service-scale)."

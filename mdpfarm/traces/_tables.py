@@ -156,7 +156,10 @@ def extended_log(head: Head, blocks: Iterator[Block]) -> Table | None:
     if not names:
         return None
     rows = [line.split() for _, line in head if not line.startswith("#")]
-    return Table(_Frame(_BLANKS, names, 1, rows, []), blocks)
+    table = Table(_Frame(_BLANKS, names, 1, rows, []), blocks)
+    if any(re.match("#Software:.*(Microsoft|IIS)", line) for _, line in head):
+        table.known = {"unit of time-taken": "ms"}  # The W3C has it in seconds.
+    return table
 
 
 def separated_table(head: Head, blocks: Iterator[Block]) -> Table:
@@ -207,8 +210,8 @@ def _framed(head: Head, separator: str) -> tuple[int, tuple[float, ...], _Frame]
     share = sum(map(len, marks[start:])) / sum(map(len, sample))
     if (width == 1 and any(mark in header[0] for mark in ",;\t") and share < 0.9) or not share:
         return None
-    above = rows[: start - (at is not None)]
-    titles = [" ".join(filter(None, row)) for row in above if any(row)]
+    above = range(start - (at is not None))
+    titles = [dict(head)[lasts[k]].strip() for k in above if any(rows[k])]
     # A date and its time, or words of a text, are also parted by blanks.
     score = at is not None and len(header) == width, separator != _BLANKS, share, width
     frame = _Frame(separator, names, lasts[start - 1] + 1 if start else 1, sample, titles)
