@@ -109,6 +109,18 @@ def test_tuning_never_sees_the_held_out_part(planned):
     assert any("the load went from" in doubt for doubt in other.warnings)
 
 
+def test_tuning_sees_a_quiet_spell_before_the_split():
+    day = synthetic(duration=1000, arrival_rate=2, seed=2)
+    days = Trace(
+        times=np.append(day.times, day.times + 9000), service_times=np.tile(day.service_times, 2)
+    )
+    found = plan(days, **OPTIONS | {"servers": 2000, "trials": 10})
+    assert found.tuning.end == days.duration / 2
+    assert found["static"].tuning.mean_servers == pytest.approx(found["static"].policy.servers)
+    assert found.deployable.tuning.mean_servers < 0.7 * found["static"].tuning.mean_servers
+    assert found["mdp"].farm.servers < 10
+
+
 def test_it_says_when_static_is_best():
     steady = synthetic(duration=3000, arrival_rate=1.2, seed=1)
     found = plan(steady, servers=6, setup_time=2000, target="mean=2.5", trials=30)
@@ -121,6 +133,7 @@ def test_it_says_when_nothing_meets_the_target():
         Trace(times=TRACE.times), **OPTIONS | {"target": "p99=1", "trials": 5}, service_time=1
     )
     assert found.verdict[0].startswith("No candidate met the target")
+    assert "service alone" in found.verdict[0]
     assert not any(one.held_out.meets_target for one in found.candidates)
     assert any("service times are an assumption" in note for note in found.notes)
 

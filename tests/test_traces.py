@@ -209,9 +209,30 @@ def test_iis_times_are_in_milliseconds(saved):
     for software, seconds in ("Microsoft Internet Information Services", 0.25), ("Other", 250):
         trace = read(saved(f"#Software: {software}\n{text}"), service_column="time-taken")
         assert trace.service_times[0] == seconds
+    with pytest.raises(mf.InputError, match="line 4 changes the columns"):
+        read(saved(text + "#Fields: date time sc-bytes\n2024-03-12 10:00:09 9\n"))
+
+
+def test_rates_and_running_totals_become_counts(saved):
+    for name, requests in ("Requests per second", 1800), ("rpm", 30), ("Requests", 6):
+        assert len(read(saved(f"time_s,{name}\n0,2\n300,4\n"))) == requests
+    assert len(read(saved("time_s,count\n0,2\n300,4\n"), count_kind="rate")) == 1800
+    restarted = read(saved("time_s,count\n0,90\n5,92\n10,1\n15,2\n"), count_kind="cumulative")
+    assert restarted.times.tolist() == [0, 0, 5, 10]
+
+
+def test_a_date_with_hours_and_minutes(saved):
+    assert read(saved("date,time\n2024-05-13,23:59\n2024-05-14,0:01\n")).duration == 120
+
+
+@pytest.mark.parametrize("name", ["duration_msec", "Duration (millisec)", "ms_taken"])
+def test_names_for_milliseconds(name, saved):
+    assert read(saved(f"t,{name}\n0.5,250\n1,1\n"), service_column=name).service_times[0] == 0.25
 
 
 def test_dates_of_digits_alone(saved):
+    assert read(saved("time\n2024053123\n2024060101\n")).duration == 7200
+    assert read(saved("time\n2024053123\n2024060101\n"), time_unit="s").duration == 6978
     assert read(saved("time\n20240312235959\n20240313000001\n")).duration == 2
 
 
@@ -293,6 +314,24 @@ AMBIGUOUS = {
         "time,value\n" + "".join(f"{1_700_000_000 + 60 * k},7\n" for k in range(5)),
         "evenly spaced, so column 'value' may count.*--count-column",
         [({"count_column": "none"}, 240), ({"count_column": "value"}, 300)],
+    ),
+    "a metric with a gap and two series": (
+        "time,pod,value\n"
+        + "".join(
+            f"{1_700_000_000 + 60 * k},{pod},7\n" for k in range(9) if k != 3 for pod in "ab"
+        ),
+        "'value' may count.*--count-column",
+        [({"count_column": "value"}, 540)],
+    ),
+    "a running total": (
+        "time_s,requests_total\n" + "".join(f"{10 * k},{500 + k}\n" for k in range(20)),
+        "running total.*--count-kind",
+        [({"count_kind": "interval"}, 200), ({"count_kind": "cumulative"}, 190)],
+    ),
+    "a date and an hour": (
+        "date,hour\n2024-03-12,5\n2024-03-13,7\n",
+        "may have the time of day.*--time-column",
+        [({"time_column": "date"}, 86_400), ({"time_column": "hour"}, 7200)],
     ),
     "counts or not": (
         "time,count\n0.5,2\n2.0,3\n4.2,1\n",

@@ -30,6 +30,7 @@ _WORDS = {
     "time_zone": ("ZONE", "Of times that have none, as in UTC or Europe/Helsinki."),
     "decimal": ("MARK", "The decimal mark: point or comma."),
     "count_column": ("NAME", "The column that counts each interval's requests, or none."),
+    "count_kind": ("KIND", "What that column holds: interval, cumulative or rate."),
 }
 _READING: dict[str, Any] = {
     **{

@@ -25,17 +25,16 @@ _MOST_STATES = 20_000
 
 
 def model_farm(fitted: Farm, static: int) -> Farm:
-    """The farm to solve. With phases it has only the servers that could be of use.
+    """The farm to solve, with only the servers that could be of use.
 
-    If that is still too large to solve many times, the phases are dropped.
+    If it is still too large to solve many times, its phases are dropped.
     """
-    if fitted.phases:
-        peak = max(fitted.phases.rates) / fitted.service_rate / fitted.slots
-        useful = min(math.ceil(1.25 * max(static, peak)) + 2, fitted.servers)
-        farm = dataclasses.replace(fitted, servers=useful)
-        if 2 * (useful + 1) * _cut_off(farm) <= _MOST_STATES:
-            return farm
-    return dataclasses.replace(fitted, phases=None)
+    rate = max(fitted.phases.rates) if fitted.phases else fitted.arrival_rate
+    peak = rate / fitted.service_rate / fitted.slots
+    useful = min(math.ceil(1.25 * max(static, peak)) + 2, fitted.servers)
+    farm = dataclasses.replace(fitted, servers=useful)
+    small = 2 * (useful + 1) * _cut_off(farm) <= _MOST_STATES
+    return farm if small else dataclasses.replace(farm, phases=None)
 
 
 def model_settings(farm: Farm) -> tuple[Ladders, list[Setting], int]:

@@ -64,10 +64,10 @@ def plan(
     serving, starting = service_law(trace, service, mean), time_law("setup", setup, setup_time)
     bench = bench_for(trace, serving, starting, "deterministic", seed)
 
-    split = bench.last_by(tune_share * trace.duration)
-    warm_up, early = bench.last_by(_WARM_UP * split), bench.until(split)
+    split = tune_share * bench.end
+    warm_up, early = _WARM_UP * split, bench.until(split)
     slots = whole("slots", slots, least=1)
-    first, rest = _part(bench, warm_up, split, slots), _part(bench, split, np.inf, slots)
+    first, rest = _part(bench, warm_up, split, slots), _part(bench, split, bench.end, slots)
     report("Fitting the first part")
     farm = _fitted_farm(trace, early, servers=servers, slots=slots, setup_time=starting.mean)
     tuner = Tuner(early, farm, goal, goal.seconds * (1 - margin), warm_up)
@@ -96,6 +96,7 @@ def plan(
         key=lambda one: (tuner.miss(one.tuning.value), one.tuning.server_seconds),
     )
     best, rival = ranked[0], _verdict.best_default(ranked)
+    unqueued = goal.of(early.works[early.arrivals > warm_up])
     notes = [*trace.notes, *tuner.notes]
     if trace.resolution:
         notes.append(f"Requests are spread at random within each step of {trace.resolution:g} s.")
@@ -119,7 +120,7 @@ def plan(
         deployable=next(filter(_verdict.is_deployable, ranked)),
         best_default=rival,
         saving=_verdict.saving(best, rival) if rival and best.held_out.meets_target else None,
-        verdict=tuple(_verdict.verdict(ranked, goal, margin, tuner.floor, farm.servers)),
+        verdict=tuple(_verdict.verdict(ranked, goal, margin, tuner.floor, unqueued)),
         notes=tuple(notes),
         warnings=tuple(doubts),
     )
@@ -144,7 +145,7 @@ def _require_size(trace: Trace, servers: int) -> None:
 
 
 def _part(bench: Bench, start: float, end: float, slots: int) -> Part:
-    inside, end = (start < bench.arrivals) & (bench.arrivals <= end), bench.last_by(end)
+    inside = (start < bench.arrivals) & (bench.arrivals <= end)
     if (requests := int(inside.sum())) < _FEWEST_REQUESTS:
         raise InputError(
             f"only {requests} requests come between {start:,.6g} and {end:,.6g} s, and each part "

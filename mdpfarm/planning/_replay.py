@@ -85,19 +85,16 @@ class Bench(NamedTuple):
     setup: Distribution
     idle_wait: TimeLike
     seed: int
+    end: float
     start: Start | None = None
 
     def until(self, time: float) -> "Bench":
-        """With no request after that time."""
+        """Ending at that time."""
         count = np.searchsorted(self.arrivals, time, side="right")
-        return self._replace(arrivals=self.arrivals[:count], works=self.works[:count])
-
-    def last_by(self, time: float) -> float:
-        """The last arrival by that time. Stretches start at one, since the loop stops there."""
-        return float(self.until(time).arrivals.max(initial=self.arrivals[0]))
+        return self._replace(arrivals=self.arrivals[:count], works=self.works[:count], end=time)
 
     def run(self, farm: Farm, policy: Policy, warm_up: float, *, timeline: bool = False) -> Passage:
-        """Serve every request. The sums start at the last arrival by the time `warm_up`."""
+        """Serve every request. The sums run from the time `warm_up` to the end."""
         changes = iter([guessed_phases(farm.phases, self.arrivals)]) if sees_phase(policy) else None
         delay = policy.delay if isinstance(policy, DelayedOff) else 0.0
         wait = time_law("idle", self.idle_wait, delay) if delay else None
@@ -106,12 +103,16 @@ class Bench(NamedTuple):
 
         room = (1 << 20) + len(self.arrivals) if timeline else 0
         times, path = np.empty(room), np.empty((3, room), np.int64)
-        edges, areas = np.linspace(0, self.arrivals[-1], _BINS + 1), np.zeros((3, _BINS + 1))
+        edges, areas = np.linspace(0, self.end, _BINS + 1), np.zeros((3, _BINS + 1))
         (sums, unused), gone, done = np.zeros((2, _events.SUMS)), [], 0
-        for stop, into in (len(self.until(warm_up).arrivals), unused), (len(self.arrivals), sums):
+        early = len(self.until(warm_up).arrivals)
+        marks = [early, len(self.arrivals)]
+        arrivals = np.insert(self.arrivals, marks, [max(warm_up, 0.0), self.end])
+        works = np.insert(self.works, marks, -1.0)
+        for stop, into in (early + 1, unused), (len(arrivals), sums):
             while done < stop:
-                coming = self.arrivals[done : min(done + CHUNK, stop)]
-                arrived, departures = engine.advance(coming, self.works[done:], into, times, path)
+                coming = arrivals[done : min(done + CHUNK, stop)]
+                arrived, departures = engine.advance(coming, works[done:], into, times, path)
                 gone.append(departures.copy())
                 done += arrived
                 if events := engine.noted:
@@ -149,7 +150,7 @@ def bench_for(
         arrivals = arrivals + trace.resolution * rng.random(len(trace))
         order = np.argsort(arrivals)
         arrivals, works = arrivals[order], works[order]
-    return Bench(arrivals, works, setup, idle_wait, seed)
+    return Bench(arrivals, works, setup, idle_wait, seed, float(arrivals[-1]))
 
 
 def service_law(trace: Trace, service: TimeLike, mean: float | None) -> Distribution | None:
@@ -187,9 +188,9 @@ def replay(
     bench = bench_for(
         trace, serving, time_law("setup", setup, 1 / farm.setup_rate), idle_wait, seed
     )
-    if warm_up >= bench.arrivals[-1]:
+    if warm_up >= bench.end:
         raise InputError(f"warm-up {shown(warm_up)} leaves none of the trace. Use a shorter one.")
-    start = bench.last_by(warm_up) if warm_up >= bench.arrivals[0] and warm_up else -1.0
+    start = warm_up or -1.0  # With no warm-up, a request at time 0 counts.
     return replay_of(bench.run(farm, chosen, start, timeline=True), start)
 
 

@@ -59,7 +59,7 @@ class Tuner:
 
     def choices(self, trials: int | None) -> Iterator[Choice]:
         """The candidates, from the simplest to run."""
-        farm, seconds = self._farm, float(self._bench.arrivals[-1])
+        farm, seconds = self._farm, self._bench.end
         if trials is None:
             effort = min(_FULL_EFFORT / (len(self._bench.arrivals) + seconds), 1.0)
             trials = max(round(TRIALS * effort), _FEWEST_TRIALS)

@@ -30,9 +30,11 @@ def saving(candidate: Candidate, rival: Candidate) -> float:
 
 
 def verdict(
-    candidates: Sequence[Candidate], target: Target, margin: float, floor: float, servers: int
+    candidates: Sequence[Candidate], target: Target, margin: float, floor: float, unqueued: float
 ) -> list[str]:
-    """`candidates` are ranked, and `floor` is the statistic in tuning with every server on."""
+    """`candidates` are ranked. In tuning, the statistic is `floor` with every server on, and
+    `unqueued` for service alone.
+    """
     best, lines = candidates[0], []
     goal = f"{target.name} of {target.seconds:g} s"
     if best.tuning.meets_target:
@@ -40,10 +42,11 @@ def verdict(
         why += f", with a {100 * margin:g}% margin" * (margin > 0)
     else:
         short = "" if floor > target.seconds else f" with a {100 * margin:g}% margin"
+        reason = f"with all the servers on, {target.name} is {floor:.4g} s. Allow more servers"
+        if unqueued > (1 - margin) * target.seconds:
+            reason = f"service alone has a {target.name} of {unqueued:.4g} s. Speed it up"
         lines.append(
-            f"No candidate met the target {goal}{short} in tuning: with all {servers:,} servers "
-            f"on, {target.name} is {floor:.4g} s. It needs more servers, faster service or a "
-            "looser target."
+            f"No candidate met the target {goal}{short} in tuning: {reason}, or loosen the target."
         )
         why = "is the cheapest that came as close as any"
     if isinstance(best.policy, Static):

@@ -97,7 +97,8 @@ def advance(
     A policy with `lines` follows them, and sees the traffic enter `phases` at the times `changes`.
     It stops early when those, or a pool's draws, run low.
 
-    An arrival at infinity lets the farm drain. The queue and `departures` need room for every job.
+    An arrival at infinity lets the farm drain, and one with negative work only marks a time.
+    The queue and `departures` need room for every job.
     While `times` has room, it gets each event's time, and `path` a column of (jobs, on, setups).
     """
     off, first, start = borrowed(rules.off), borrowed(rules.first), borrowed(rules.start)
@@ -205,7 +206,7 @@ def advance(
         elif arrives < rings or (arrives == rings and ringing == IDLE):
             row = (head + waiting) & wrap
             queue[row, WORK], queue[row, ARRIVED] = works[arrived], now
-            waiting, arrived = waiting + 1, arrived + 1
+            waiting, arrived = waiting + (works[arrived] >= 0), arrived + 1
         else:
             ring(tally, ends, blocks, ringing)
             on, fewest = on - 1 if ringing == IDLE else on + 1, NEVER

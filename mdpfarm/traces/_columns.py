@@ -12,13 +12,17 @@ from mdpfarm.traces._units import epoch_unit
 
 Sample = Mapping[str, list[str]]
 
-_DIGITS_ONLY = re.compile(r"(19|20)\d\d[01]\d[0-3]\d[0-2]\d([0-5]\d){2}")
+_DIGIT_DATE = re.compile(
+    r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])([0-5]\d){0,2})?"
+)
 
 
-def column_kind(cells: list[str]) -> str:
+def column_kind(cells: list[str], *, digit_dates: bool = True) -> str:
     """What most of the filled cells are, as in `kind_of`. Dates among stamps are midnights."""
-    filled = filter(None, (cell.strip(PADDING) for cell in cells))
-    kinds = Counter("stamp" if _DIGITS_ONLY.fullmatch(cell) else kind_of(cell) for cell in filled)
+    filled = list(filter(None, (cell.strip(PADDING) for cell in cells)))
+    if digit_dates and filled and all(map(_DIGIT_DATE.fullmatch, filled)):
+        return "stamp" if len(filled[0]) > 8 else "date"
+    kinds = Counter(map(kind_of, filled))
     if kinds["stamp"]:
         kinds["stamp"] += kinds.pop("date", 0)
     kinds[""] -= kinds[""] // 2 + 1  # Damaged cells are reported later, row by row.
@@ -49,12 +53,17 @@ def time_columns(sample: Sample, given: str | None, taken: set[str | None]) -> l
     absolute = of_kind("stamp") + [name for name in epochs if name in timely]
     if paired and not absolute:
         return halves
+    timely = [name for name in timely if not says_count(name)]
     found = absolute or of_kind("clock") or timely or epochs or of_kind("date")
     if not found and len(sample) == 1:
         found = numbers
-    found = [name for name in found if not says_count(name)] or found
     found = [name for name in found if not says(name, END)] or found
     found = [name for name in found if says(name, ARRIVAL)] or found
+    if not absolute and of_kind("date") and set(found) - set(of_kind("date")):
+        raise InputError(
+            f"column {of_kind('date')[0]!r} has dates, and {found[0]!r} may have the time of day. "
+            "Join them as in 2024-05-31 12:00, or name the one to use with --time-column."
+        )
     if len(found) != 1:
         problem = "could each hold" if found else "don't clearly hold"
         listed = ", ".join(map(repr, (found or list(sample))[:40]))

@@ -31,8 +31,9 @@ _PATTERNS = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
         *(rf"{date}((t|:|_|,?\s+| @ | at ){_CLOCK}{_ZONE})?" for date in _DATES),
-        rf"(?P<Y>0000)(?P<m>00)(?P<d>00)t?(?P<H>00)(?P<M>00)(?P<S>00){_FRACTION}{_ZONE}",
-        rf"(?=00?:00:00){_CLOCK}",
+        r"(?P<Y>0000)(?P<m>00)(?P<d>00)"
+        rf"(t?(?P<H>00)((?P<M>00)((?P<S>00){_FRACTION})?)?{_ZONE})?",
+        _CLOCK,
     )
 ]
 

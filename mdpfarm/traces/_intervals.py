@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdpfarm.model._arrays import Floats, Ints
+from mdpfarm.model._arrays import Floats
 from mdpfarm.model._errors import InputError
 
 _TICKS = 86_400.0, 3600.0, 60.0, 1.0, 0.1, 0.01, 0.001
@@ -24,9 +24,12 @@ def clock_tick(times: Floats, notes: list[str]) -> float:
 
 
 def evenly_spaced(times: Floats) -> bool:
-    """Whether they look like the starts of intervals."""
-    gaps = np.diff(np.sort(times))
-    return len(gaps) > 3 and 1 <= gaps.max() < (1 + 2 * _JITTER) * gaps.min()
+    """Whether most come a fixed step apart, the same number at a time, as a metric's rows do."""
+    distinct, rows = np.unique(times, return_counts=True)
+    if len(gaps := np.diff(distinct)) < 4 or (step := np.median(gaps)) < 1:
+        return False
+    regular = (abs(gaps / step - 1) <= _JITTER) & (rows[1:] == np.median(rows))
+    return bool(regular.mean() > 0.7)
 
 
 def long_silence(times: Floats) -> list[str]:
@@ -38,15 +41,6 @@ def long_silence(times: Floats) -> list[str]:
         f"one gap of {gaps.max():,.0f} s, after request {gaps.argmax() + 1:,} in order of time, "
         "is most of the trace. Check for a stray date."
     ]
-
-
-def whole_counts(counts: Floats, times: Floats, notes: list[str]) -> Ints:
-    """Prometheus, for one, estimates counts. What rounding takes is carried to the next row."""
-    if (counts != np.round(counts)).any():
-        notes.append("The counts have fractions, and were rounded. They mustn't be rates.")
-    order, whole = np.lexsort((counts, times)), np.empty(len(counts), np.int64)
-    whole[order] = np.diff(np.round(counts[order].cumsum()), prepend=0)
-    return whole
 
 
 def counted_interval(times: Floats, name: str, given: float | None, notes: list[str]) -> float:

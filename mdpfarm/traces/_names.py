@@ -21,7 +21,7 @@ SPAN = _set_of(
     "service response latency duration wait waiting run runtime taken processing exec "
     "execution inter interarrival gap gaps delta iat upstream queue cpu rate"
 )
-_COUNT = _set_of("count counts requests hits arrivals invocations calls")
+_COUNT = _set_of("count counts requests hits arrivals invocations calls rps qps rpm")
 _COUNT_FILLER = _set_of("request req num n number of total per minute min second hour")
 
 
@@ -43,7 +43,8 @@ def says_count(name: str) -> bool:
 
 def may_count(name: str) -> bool:
     """Whether a metrics system could have given a number of requests this name."""
-    return name.isdecimal() or says(name, _COUNT | _set_of("value n total sum rps qps"))
+    counts = name.isdecimal() or says(name, _COUNT | _set_of("value n total sum rate req"))
+    return counts and not says(name, _set_of("token tokens byte bytes"))
 
 
 def key_of(name: str) -> str:

@@ -12,20 +12,19 @@ from mdpfarm.model._files import PathLike
 from mdpfarm.model._progress import report
 from mdpfarm.model._specs import named
 from mdpfarm.traces._columns import column_kind, count_column, time_columns
+from mdpfarm.traces._counts import KINDS, requests_by_row
 from mdpfarm.traces._dates import ORDERS, Dates
 from mdpfarm.traces._intervals import (
     clock_tick,
-    counted_interval,
     evenly_spaced,
     long_silence,
-    whole_counts,
 )
 from mdpfarm.traces._names import column_called, may_count
 from mdpfarm.traces._numbers import MARKS, Numbers
 from mdpfarm.traces._records import access_log, json_lines
 from mdpfarm.traces._rows import Rows
 from mdpfarm.traces._shapes import PADDING, cells_of
-from mdpfarm.traces._source import Block, head_of, require_rows, text_blocks
+from mdpfarm.traces._source import Block, head_of, text_blocks
 from mdpfarm.traces._tables import extended_log, separated_table, workload_table
 from mdpfarm.traces._trace import SYNTHETIC_MARK, Trace
 from mdpfarm.traces._units import SPOKEN, UNIT_OF_WORD, UNITS, in_seconds, unit_in_name
@@ -50,6 +49,7 @@ def read(
     time_zone: str | None = None,
     decimal: str | None = None,
     count_column: str | None = None,
+    count_kind: str | None = None,
     interval: float | None = None,
     service_column: str | None = None,
     service_scale: float | None = None,
@@ -65,6 +65,7 @@ def read(
     unit = time_unit and named("time unit", time_unit, UNIT_OF_WORD)
     order = date_order and named("date order", date_order, dict(zip(ORDERS, ORDERS, strict=True)))
     mark = decimal and named("decimal mark", decimal, MARKS | {".": ".", ",": ","})
+    counting = count_kind and named("count kind", count_kind, {kind: kind for kind in KINDS})
     interval = None if interval is None else real("interval", interval)
     scale = None if service_scale is None else real("service scale", service_scale)
     try:
@@ -73,13 +74,13 @@ def read(
             columns = _columns(rows, time_column, service_column, count_column)
             if scale is not None and "service" not in columns:
                 raise InputError(f"--service-scale {scale:g} has no column. Add --service-column.")
-            if interval is not None and "count" not in columns:
-                raise InputError(f"--interval {interval:g} has no counts. Add --count-column.")
+            if (interval or counting) and "count" not in columns:
+                raise InputError("--interval and --count-kind need counts. Add --count-column.")
             readers: _Readers = {
                 role: (names, Numbers(names[0], rows.decimal, mark))
                 for role, names in columns.items()
             }
-            kind = column_kind(rows.sample[name := columns["time"][0]])
+            kind = column_kind(rows.sample[name := columns["time"][0]], digit_dates=not unit)
             if kind != "number":
                 readers["time"] = columns["time"], Dates(name, kind != "clock", order, time_zone)
             values = _values(rows, readers, skip_bad_rows)
@@ -92,13 +93,13 @@ def read(
         if (np.diff(times) < 0).any():
             notes.append("The rows weren't in order of time, and were sorted.")
         if counted := "count" in values:
-            require_rows(values["count"].sum(), "requests")
-            step = counted_interval(times, columns["count"][0], interval, notes)
-            counts = whole_counts(values["count"], times, notes)
+            counts, step = requests_by_row(
+                times, values["count"], columns["count"][0], counting, interval, notes
+            )
             times, works = times.repeat(counts), None if works is None else works.repeat(counts)
         else:
             step = clock_tick(times, notes)
-            if count_column is None and evenly_spaced(times):
+            if count_column is None and "time" not in rows.known and evenly_spaced(times):
                 _require_no_counts(rows, [name for one in columns.values() for name in one])
         rows.warnings += long_silence(times)
         return Trace(

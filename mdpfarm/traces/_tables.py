@@ -81,6 +81,10 @@ class Table(Rows):
             odd = [k for k, cell in enumerate(cells[:, 0]) if not cell[:1].isdigit()]
             for k in odd:
                 row = [cell.strip(PADDING) for cell in cells[k]]
+                if row[0].lower() == "#fields:" and row[1:] != header:
+                    raise InputError(
+                        f"line {lines[k]:,} changes the columns. Split the file there."
+                    )
                 remark = _COMMENT.match(row[0]) or (
                     row[0].lower() == header[0].lower()
                     and [*map(key_of, row[:-1])] == [*map(key_of, header)]

@@ -20,9 +20,9 @@ UNIT_OF_WORD = {
     word: unit
     for unit, more in {
         "s": "sec secs",
-        "ms": "msecs milli millis",
-        "us": "µs μs usec micro micros",
-        "ns": "nsec nano nanos",
+        "ms": "msec msecs milli millis millisec millisecs",
+        "us": "µs μs usec usecs micro micros microsec microsecs",
+        "ns": "nsec nsecs nano nanos nanosec nanosecs",
         "min": "mins",
         "h": "hrs",
         "d": "",
@@ -36,8 +36,9 @@ _SERIAL = 35_000, 60_000
 
 
 def unit_in_name(name: str) -> str | None:
-    """The unit that a name such as `latency_ms` ends in."""
-    return next((UNIT_OF_WORD.get(word) for word in words_of(name)[-1:]), None)
+    """The unit in a name such as `latency_ms`. Only milliseconds are clear before its end."""
+    units = [UNIT_OF_WORD.get(word) for word in words_of(name)]
+    return "ms" if "ms" in units else units[-1] if units else None
 
 
 def epoch_unit(value: float) -> str | None:
