@@ -236,6 +236,11 @@ def test_dates_of_digits_alone(saved):
     assert read(saved("time\n20240312235959\n20240313000001\n")).duration == 2
 
 
+def test_times_that_a_spreadsheet_rounded_are_pointed_out(saved):
+    trace = read(saved("time\n" + "1.71716E+12\n1.71717E+12\n" * 50))
+    assert "only 2 different times" in trace.warnings[0]
+
+
 def test_a_stray_date_is_pointed_out(saved):
     trace = read(saved(CLEAN + BODY + "1970-01-01T00:00:00Z,1\n"))
     assert "after request 1 in order of time" in trace.warnings[0]
@@ -260,7 +265,8 @@ def test_counts_for_each_interval(saved):
     assert len(read(saved(text), count_column="none")) == 3
     assert len(read(saved(text.replace("Requests", "value")), count_column="value")) == 5
     assert len(read(saved(text.replace("Requests", "token_count")))) == 3
-    assert read(saved("time_s,count\n0,1.4\n5,1.4\n10,1.4\n")).times.tolist() == [0, 5, 5, 10]
+    estimated = saved("time_s,count\n0,1.4\n5,1.4\n10,1.4\n")
+    assert read(estimated, count_kind="interval").times.tolist() == [0, 5, 5, 10]
     assert len(read(saved("time_s;count\n0;1.500\n5;2.000.000\n"))) == 2_001_500
 
 
@@ -322,6 +328,11 @@ AMBIGUOUS = {
         ),
         "'value' may count.*--count-column",
         [({"count_column": "value"}, 540)],
+    ),
+    "counts or rates": (
+        "time_s,requests\n0,4.5\n60,5.5\n",
+        "may hold rates.*--count-kind",
+        [({"count_kind": "rate"}, 120)],
     ),
     "a running total": (
         "time_s,requests_total\n" + "".join(f"{10 * k},{500 + k}\n" for k in range(20)),
@@ -400,6 +411,7 @@ def test_a_bad_row_is_never_dropped_silently(row, place, saved):
         ("time\n13/01/2024\n01/13/2024\n", "day first and others with the month"),
         ("time\n23:59:58\n00:00:03\n", "midnight"),
         ("id,request_time\n1,0.5\n2,0.2\n", "--time-column"),
+        ("id,elapsed,ttft_ms\n1,0.5,3\n2,0.2,4\n", "--time-column"),
         ("interarrival\n0.5\n0.2\n", "--time-column"),
         (CLEAN + '"open,1\n', "quote on or after line 62"),
         ('[{"time": 1.5},\n {"time": 2.5}]', "JSON Lines"),

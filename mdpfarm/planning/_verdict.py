@@ -66,16 +66,24 @@ def verdict(
         lines += [line for line in fallback if line not in lines]
     rival = best_default(candidates)
     if rival is None:
-        lines.append("No autoscaler at its defaults met the target on the held-out part.")
-    elif rival is not best and best.held_out.meets_target:
-        share = saving(best, rival)
-        words = f"{abs(share):.1%} {'fewer' if share > 0 else 'more'} server-seconds than"
+        return [*lines, "No autoscaler at its defaults met the target on the held-out part."]
+    gains = [
+        f"{one.name} used {_against(saving(one, rival))}"
+        for one in dict.fromkeys((best, runnable))
+        if one is not rival and one.held_out.meets_target
+    ]
+    if gains:
         lines.append(
-            f"On the held-out part {best.name} used "
-            f"{words if abs(share) > 5e-4 else 'as many server-seconds as'} {rival.name}, the "
-            "cheapest default that met the target."
+            f"Against {rival.name}, the cheapest default that met the target on the held-out part, "
+            f"{', and '.join(gains)}."
         )
     return lines
+
+
+def _against(share: float) -> str:
+    if abs(share) < 5e-4:
+        return "as many server-seconds"
+    return f"{abs(share):.1%} {'fewer' if share > 0 else 'more'} server-seconds"
 
 
 def _instead(ranked: Sequence[Candidate]) -> list[str]:

@@ -8,7 +8,7 @@ from mdpfarm.model._errors import InputError
 from mdpfarm.traces._names import ARRIVAL, END, SPAN, TIME, column_called, key_of, says, says_count
 from mdpfarm.traces._rows import kind_of
 from mdpfarm.traces._shapes import PADDING
-from mdpfarm.traces._units import epoch_unit
+from mdpfarm.traces._units import UNIT_OF_WORD, epoch_unit
 
 Sample = Mapping[str, list[str]]
 
@@ -48,7 +48,8 @@ def time_columns(sample: Sample, given: str | None, taken: set[str | None]) -> l
     timely = [
         name
         for name in numbers
-        if says(name, TIME) and (key_of(name) != "requesttime" or name in epochs)
+        if (says(name, TIME) or key_of(name) in UNIT_OF_WORD)
+        and (key_of(name) != "requesttime" or name in epochs)
     ]
     absolute = of_kind("stamp") + [name for name in epochs if name in timely]
     if paired and not absolute:

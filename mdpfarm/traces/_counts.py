@@ -42,7 +42,12 @@ def requests_by_row(
         values = values * (step / UNITS[per or "s"])
         notes.append(f"It is read as requests per {SPOKEN[per or 's'][:-1]} (see --count-kind).")
     elif (values != np.round(values)).any():
-        notes.append("Its fractions are rounded. If it holds rates, give --count-kind rate.")
+        if kind is None and "increase" not in words_of(name):
+            raise InputError(
+                f"column {name!r} has fractions, so it may hold rates. Give --count-kind rate if "
+                "it is per second, or --count-kind interval if it counts each interval."
+            )
+        notes.append("Its fractions are rounded.")
     require_rows(values.sum(), "requests")
     # What rounding takes is carried to the next row.
     order, whole = np.lexsort((values, times)), np.empty(len(values), np.int64)

@@ -32,9 +32,11 @@ def evenly_spaced(times: Floats) -> bool:
     return bool(regular.mean() > 0.7)
 
 
-def long_silence(times: Floats) -> list[str]:
-    """A warning if one gap is most of the trace, as when a date is wrong."""
+def odd_times(times: Floats) -> list[str]:
+    """A warning if the times look damaged."""
     gaps = np.diff(np.sort(times))
+    if (distinct := np.count_nonzero(gaps) + 1) < min(50, len(times) / 20):
+        return [f"it has only {distinct} different times. Check that they weren't rounded."]
     if len(gaps) < 100 or gaps.max() <= gaps.sum() / 2:
         return []
     return [

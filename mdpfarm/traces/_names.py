@@ -12,8 +12,7 @@ def _set_of(words: str) -> frozenset[str]:
 
 TIME = _set_of(
     "t ts time times timestamp timestamps stamp date datetime epoch offset when at arrival "
-    "arrivals arrived submit submitted start started received created second seconds sec "
-    "minute hour ms elapsed unixtime"
+    "arrivals arrived submit submitted start started received created unixtime"
 )
 ARRIVAL = _set_of("arrival arrivals arrived submit submitted received enqueued")
 END = _set_of("end ended finish finished completed completion done stop updated")

@@ -17,7 +17,7 @@ from mdpfarm.traces._dates import ORDERS, Dates
 from mdpfarm.traces._intervals import (
     clock_tick,
     evenly_spaced,
-    long_silence,
+    odd_times,
 )
 from mdpfarm.traces._names import column_called, may_count
 from mdpfarm.traces._numbers import MARKS, Numbers
@@ -101,7 +101,7 @@ def read(
             step = clock_tick(times, notes)
             if count_column is None and "time" not in rows.known and evenly_spaced(times):
                 _require_no_counts(rows, [name for one in columns.values() for name in one])
-        rows.warnings += long_silence(times)
+        rows.warnings += odd_times(times)
         return Trace(
             times=times,
             service_times=works,
