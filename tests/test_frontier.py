@@ -113,3 +113,10 @@ def test_limits_at_the_extremes():
 def test_a_cost_that_is_not_well_formed_is_refused():
     with pytest.raises(mf.InputError, match="only the metrics' response time"):
         mf.optimize(SMALL, cost=lambda metrics: metrics.mean_jobs + metrics.switch_rate)
+
+
+def test_reserve_fills_the_gap_between_two_static_sizes():
+    farm = mf.Farm(servers=10, arrival_rate=5, setup_rate=0.1)
+    known = mf.evaluate(farm, "reserve:static=6,block=1,upper=9,lower=0")
+    assert known.mean_response_time <= 1.3
+    assert mf.tune(farm, "reserve", max_response_time=1.3).cost <= known.mean_power + 1e-9

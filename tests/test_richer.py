@@ -247,7 +247,7 @@ def test_version_1_samples_still_load():
         (lambda: mf.formulas.one_at_a_time(changed(slots=2)), "--slots"),
         (
             lambda: mf.evaluate(BASE, mf.solve(changed(cancel=False)).policy),
-            "only one of the table",
+            "for 4 servers, --no-cancel, aren't the farm's",
         ),
         (
             lambda: mf.simulate(changed(phases=BURSTS), "optimal", arrivals="poisson"),
@@ -279,3 +279,28 @@ def test_the_theorem_study_finds_counterexamples_that_solve_confirms(cli):
     assert len(commands) == len(documented) == 2
     for command in documented:
         assert not json.loads(cli(f"{command} --json")[1])["theorems"]["bulk_setup"]["holds"]
+
+
+@pytest.mark.parametrize("change", [{"cancel": False}, {"sleep_wake_rate": 1, "sleep_power": 0.1}])
+def test_long_queues_dont_drown_the_bounds_in_rounding(change):
+    farm = mf.Farm(servers=4, arrival_rate=3.96, setup_rate=0.1, **change)
+    low, high = mf.solve(farm).cost_bounds
+    always_on = mf.evaluate(mf.Farm(servers=4, arrival_rate=3.96, setup_rate=0.1), "always-on")
+    assert high - low <= 1e-8 * low
+    assert low == pytest.approx(always_on.cost(beta=1 / 3.96), rel=1e-8)
+
+
+def test_the_slices_say_what_the_table_does(cli):
+    farm = mf.Farm(servers=6, arrival_rate=3, setup_rate=0.1, sleep_wake_rate=2, sleep_power=0.1)
+    best = mf.solve(farm)
+    one = next(one for one in best.slices if one.asleep == 2)
+
+    def does(key, jobs):
+        return best.policy.decision(servers_on=4, jobs=jobs, asleep=2)[key]
+
+    assert [does("waking", one.wake[4] + k) for k in (-1, 0)] == [0, 2]
+    assert [does("keep_on", one.turn_off[3] + k) for k in (0, 1)] == [3, 4]
+    assert [does("keep_asleep", one.sleep[4] + k) for k in (0, 1)] == [3, 2]
+    assert (
+        "Wake at" in cli("solve --servers 3 --arrival-rate 1 --setup-time 9 --sleep-wake-rate 2")[1]
+    )

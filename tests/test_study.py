@@ -351,3 +351,17 @@ def test_other_files_are_not_overwritten(tmp_path):
         db.execute("PRAGMA user_version = 99")
     with pytest.raises(mf.InputError, match="Upgrade mdpfarm"):
         mf.study.run(study, out=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("command", "options", "message"),
+    [
+        ("compare", {"policy": "keda"}, "policy keda has no exact result"),
+        ("frontier", {"cancel": False}, "doesn't support cancel = false"),
+        ("solve", {"cancel": False, "sleep_wake_rate": 2}, "sleep_wake_rate can't be combined"),
+    ],
+)
+def test_unsupported_combinations_are_refused_before_any_work(command, options, message):
+    farm = {"servers": 3, "arrival_rate": 1, "setup_rate": 1}
+    with pytest.raises(mf.InputError, match=message):
+        mf.study.run({"command": command, "options": farm | options})

@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, cast
 
-from mdpfarm.analysis._choices import Choices, best_choices, thresholds_of, unbent
+from mdpfarm.analysis._choices import Choices, best_choices, unbent
 from mdpfarm.analysis._verdicts import Theorems, judge
 from mdpfarm.exact._certificate import differences
 from mdpfarm.exact._optimum import Optimum
@@ -16,6 +16,7 @@ from mdpfarm.model._farm import Farm, features
 from mdpfarm.model._metrics import Metrics
 from mdpfarm.model._progress import report
 from mdpfarm.policies import Table, Thresholds
+from mdpfarm.policies._table import Line
 
 if TYPE_CHECKING:
     from mdpfarm.mdp._richer_solve import RicherOptimum
@@ -59,13 +60,19 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Slice:
-    """Where the optimum first starts and stops servers, with the rest of the state fixed."""
+    """Where the optimum first starts and stops servers, with the rest of the state fixed.
+
+    `turn_on` and `turn_off` are as in `Solution`. With a sleep state and i servers on, sleepers are
+    woken from `wake[i]` jobs up, and at `sleep[i]` jobs or fewer a server that stops goes to sleep.
+    """
 
     phase: int
     starting: int
     asleep: int
     turn_on: list[int | None]
     turn_off: list[int]
+    wake: list[int | None] | None = None
+    sleep: list[int] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -112,8 +119,11 @@ class Solution:
         if isinstance(self.policy, Thresholds):
             on = [entry if isinstance(entry, int) else None for entry in self.policy.turn_on]
             return (Slice(0, 0, 0, on, list(self.policy.turn_off)),)
-        groups = itertools.groupby(self._evidence.choices(), lambda row: row.slice)
-        return tuple(Slice(key[0], key[1], key[2], *thresholds_of(rows)) for key, rows in groups)
+        by_slice: dict[tuple[int, int, int], list[Line]] = {}
+        for line in map(Line._make, self.policy.lines):
+            by_slice.setdefault((line.phase, line.starting, line.asleep), []).append(line)
+        sleeps = bool(self.farm.sleep_wake_rate)
+        return tuple(_slice(by_slice[key], sleeps) for key in sorted(by_slice))
 
     @property
     def servers_on(self) -> list[float]:
@@ -154,6 +164,28 @@ class Solution:
             "warnings": list(self.warnings),
             **({"slices": list(map(dataclasses.asdict, self.slices))} if self.slices[1:] else {}),
         }
+
+
+def _slice(lines: list[Line], sleeps: bool) -> Slice:
+    """The thresholds in a table's lines for one (phase, starting, asleep)."""
+    rows = [list(row) for _, row in itertools.groupby(lines, lambda line: line.on)]
+
+    def first(acts: Callable[[Line], bool]) -> list[int | None]:
+        return [next((a.jobs for a in row if a.keep_on == a.on and acts(a)), None) for row in rows]
+
+    def last(acts: Callable[[Line], bool]) -> list[int]:
+        pairs = map(itertools.pairwise, rows)
+        return [max((b.jobs - 1 for a, b in row if acts(a)), default=-1) for row in pairs]
+
+    return Slice(
+        lines[0].phase,
+        lines[0].starting,
+        lines[0].asleep,
+        first(lambda line: line.setups > line.starting)[:-1],
+        last(lambda line: line.keep_on < line.on)[1:],
+        first(lambda line: line.waking > 0) if sleeps else None,
+        last(lambda line: line.keep_asleep > line.asleep) if sleeps else None,
+    )
 
 
 def idling_is_cheap(farm: Farm, beta: float) -> bool:

@@ -121,9 +121,14 @@ def _reserve(hints: _Hints) -> Tuned:
     for static in sorted({min(static, hints.servers - 1) for static in hints.statics()}):
         block = min(max(hints.centre - static, 0) + hints.unit, hints.servers - static)
         start = static, block, min(static, int(hints.load)) * hints.trials.farm.slots
-        rough.append((*start, scan_doubling(functools.partial(cost, *start), _LARGEST_K)))
+        # A limit between two static sizes is best met by a small block that seldom stops.
+        lasting = [(static, max(hints.centre - static, 1), 0)] * bool(hints.trials.goal.limit)
+        for one in start, *lasting:
+            rough.append((*one, scan_doubling(functools.partial(cost, *one), _LARGEST_K)))
     limits = (0, hints.servers - 1), (1, hints.servers), (0, _LARGEST_K), (1, _LARGEST_K)
     starts = sorted(rough, key=lambda point: cost(*point))[:_STARTS]
+    if hints.trials.goal.limit:
+        starts += [point for point in rough if point[0] == hints.centre - 1 and not point[2]]
     best = min((descend_each(cost, start, limits) for start in starts), key=lambda at: cost(*at))
     return policy(*best), hints.trials.search(["static", "block", "lower", "upper"])
 

@@ -44,20 +44,22 @@ def advice(solution: "Solution") -> str:
 def _by_state(solution: "Solution") -> str:
     """The thresholds of the likeliest states, where the state is more than the servers on."""
     farm, slices = solution.farm, {(s.phase, s.starting, s.asleep): s for s in solution.slices}
-    rows = [["Rate", "On", "Starting", "Asleep", "Start more at", "Stop one at", "Share of time"]]
+    rows = [["Rate", "On", "Starting", "Asleep", "Wake at", "Start more at", "Stop one at"]]
+    rows[0] += ["Asleep, not off, at", "Share of time"]
     for (phase, on, starting, asleep), share in sorted(solution._evidence.likeliest(_STATES)):
         one = slices[phase, starting, asleep]
-        start, stop = [*one.turn_on, None][on], [-1, *one.turn_off][on]
+        wake, sleep = (side[on] if side else None for side in (one.wake, one.sleep))
+        thresholds = wake, [*one.turn_on, None][on], [-1, *one.turn_off][on], sleep
         rows.append(
             [
                 f"{farm.phases.rates[phase]:.4g}" if farm.phases else "",
                 *map(str, (on, starting, asleep)),
-                "never" if start is None else counted(start, "job"),
-                "never" if stop < 0 else counted(stop, "job"),
+                *("never" if at in (None, -1) else counted(at or 0, "job") for at in thresholds),
                 _share(share),
             ]
         )
-    kept = farm.phases, True, not farm.cancel, farm.sleep_wake_rate, True, True, True
+    sleeps = farm.sleep_wake_rate
+    kept = farm.phases, True, not farm.cancel, sleeps, sleeps, True, True, sleeps, True
     rows = [list(itertools.compress(row, kept)) for row in rows]
     return table("What to do in the likeliest states (--out writes the whole policy)", rows)
 

@@ -21,6 +21,7 @@ from mdpfarm.model._progress import report
 # About as many sweeps as one sparse LU costs.
 _SWEEPS = 300
 _MOST_SWEEPS = 5000
+_LAW_ERROR = 1e-7
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,9 @@ def solve_richer(
     law = np.zeros(values.size)
     law[states] = cheapest_law(chain, costs)
     gain = float(law[states] @ costs)
+    # On very long queues the law is the less precise of the two. A larger gap widens the bounds.
+    if low * (1 - _LAW_ERROR) <= gain <= high * (1 + _LAW_ERROR):
+        gain = min(max(gain, low), high)
     bounds = min(low, gain), max(high, gain)
     return RicherOptimum(
         model, gain, bounds, values, actions, law.reshape(values.shape), iterations
@@ -92,8 +96,7 @@ def _modified_policy_iteration(
     """
     best, width, count, stalled = math.inf, math.inf, _SWEEPS, 0
     for iterations in range(1, limit + 1):
-        change = sweeps(model, values, count)
-        low, high, before = float(change.min()), float(change.max()), width
+        (low, high), before = _bounds(model, sweeps(model, values, count)), width
         width = (high - low) / abs(high)
         if width <= tolerance:
             return low, high, iterations
@@ -111,11 +114,25 @@ def _modified_policy_iteration(
                 and abs(bias).max() < 1e11 * costs.max()
             ):
                 best, values[:] = gain[0], bias[place].reshape(values.shape)
-    remedy = "Use a larger tolerance" if stalled > 6 else "Raise max_iterations"
+    remedy = "Run solve with a larger tolerance" if stalled > 6 else "Raise max_iterations"
     raise ConvergenceError(
         f"after {iterations} iterations the optimal cost is known only to {width:.2g} relative, "
         f"not {tolerance:g}. {remedy}."
     )
+
+
+def _bounds(model: Model, change: Floats) -> tuple[float, float]:
+    """Bounds on the gain, from what a sweep adds to the values h.
+
+    Long queues have huge values, whose rounding would swamp the least and greatest change. But any
+    values give bounds. Under (1 - d) h the change is at least (1 - d) change + d c, where c is the
+    cost of the state's jobs, and under (1 + d) h it is at most (1 + d) change - d c.
+    """
+    holding = np.arange(change.shape[1]) / model.farm.arrival
+    d = np.append(0.0, np.geomspace(1e-14, 1e-7, 29))[:, None]
+    low = ((1 - d) * change.min(0) + d * holding).min(1).max()
+    high = ((1 + d) * change.max(0) - d * holding).max(1).min()
+    return float(low), float(high)
 
 
 def _widened(values: Floats, last: int) -> Floats:

@@ -59,7 +59,8 @@ def frontier(result: Frontier, ax: Axes | None = None) -> Axes:
         x = np.array([metrics.mean_response_time for _, metrics in curve])
         y = np.array([metrics.mean_power for _, metrics in curve])
         label = f"{family} (other hardware)" if family == "sleep" else family
-        style = {"color": colour, "marker": marker, "markersize": 4 + 3 * (len(x) == 1), "ls": ""}
+        size = 7 if len(x) == 1 or family == "static" else 4  # Other families include static ones.
+        style = {"color": colour, "marker": marker, "markersize": size, "ls": ""}
         ax.plot(x, y, label=label, **style)  # type: ignore[arg-type]
         reach = max(reach, min(x, default=0))
         if gaps is not None:

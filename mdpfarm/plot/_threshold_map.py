@@ -20,7 +20,7 @@ from mdpfarm.model._costs import Prices
 from mdpfarm.model._errors import InputError
 from mdpfarm.model._farm import described
 from mdpfarm.plot._figures import BLUE, GREEN, INK, VERMILION, new_figure
-from mdpfarm.plot._slices import Panel, cut_off_panels
+from mdpfarm.plot._slices import NO_STATE, Panel, cut_off_panels
 from mdpfarm.policies._base import rules_for
 from mdpfarm.policies._reading import PolicyLike
 from mdpfarm.policies._rules import NEVER, Rules
@@ -102,6 +102,8 @@ def threshold_map(
         if panels and panels[k].title:
             one.set_title(panels[k].title, fontsize=10)
     regions = list(_REGIONS.items())[: 5 if farm.sleep_wake_rate else 3]
+    if any((panels[k].regions == NO_STATE).any() for k, _ in views if panels):
+        regions.append(list(_REGIONS.items())[NO_STATE])
     handles: list[Artist] = [
         *(Patch(facecolor=fill, edgecolor="0.55", label=label) for label, fill in regions),
         Line2D([], [], color=INK, marker="o", linestyle="", label="Time spent (by area)"),

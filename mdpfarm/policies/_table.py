@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 
 from mdpfarm.model._checks import shown, whole
 from mdpfarm.model._errors import InputError
-from mdpfarm.model._farm import Farm, most_starting
+from mdpfarm.model._farm import NO_CANCEL, SLEEP, Farm, most_starting
 from mdpfarm.policies._base import Policy
 from mdpfarm.policies._rules import Rules
 
@@ -70,8 +70,9 @@ class Table(Policy):
 
     def _rules(self, farm: Farm) -> Rules:
         raise InputError(
-            "this needs a threshold policy, and a table isn't one. Use evaluate without variance "
-            "or percentiles, or simulate."
+            "variances, percentiles, theorem checks and drawings of a policy need thresholds, "
+            "and this one is a table. Leave them out: solve checks the optimum's theorems, and "
+            "simulate gives percentiles."
         )
 
 
@@ -95,11 +96,11 @@ def configurations(farm: Farm) -> list[tuple[int, int, int, int]]:
 def fitted_lines(table: Table, farm: Farm) -> list[Line]:
     """The lines, checked to cover the farm's states and to ask nothing impossible of it."""
     lines, remedy = [Line(*line) for line in table.lines], "Use the farm that it was solved for."
-    for state in sorted({line[:4] for line in lines} ^ set(configurations(farm)))[:1]:
-        raise InputError(
-            f"only one of the table and the farm has (phase, on, starting, asleep) = {state}. "
-            f"{remedy}"
-        )
+    if {line[:4] for line in lines} != set(configurations(farm)):
+        phase, on, starting, asleep = map(max, zip(*(line[:4] for line in lines), strict=True))
+        more = [f"{phase + 1} phases"] * (phase > 0) + [NO_CANCEL] * (starting > 0)
+        described = ", ".join([f"{on} servers", *more, *[SLEEP] * (asleep > 0)])
+        raise InputError(f"the table's states, for {described}, aren't the farm's. {remedy}")
     for line in lines:
         if not (
             line.keep_on <= line.on

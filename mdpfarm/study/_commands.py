@@ -66,6 +66,22 @@ class Command:
             if not keys & set(group):
                 raise InputError(f"{self.name} needs {' or '.join(group)}. Add it.")
 
+    def require_support(self, options: Options) -> None:
+        """Refuse a combination that would fail whatever the numbers."""
+        committed = options.get("cancel") is False or options.get("no_cancel") is True
+        if committed and "sleep_wake_rate" in options:
+            raise InputError("sleep_wake_rate can't be combined with cancel = false. Keep one.")
+        richer = [
+            key for key in ("sleep_wake_rate", "burst_ratio", "phase_rates") if key in options
+        ]
+        if self.name == "frontier" and (committed or richer):
+            key = richer[0] if richer else "cancel = false"
+            raise InputError(f"frontier doesn't support {key}. Leave it out.")
+        given = options.get("policy")
+        for policy in given if isinstance(given, list | tuple) else [given]:
+            if self.name != "simulate" and isinstance(policy, mdpfarm.policies.Autoscaler):
+                raise InputError(f"policy {policy} has no exact result. Use command simulate.")
+
 
 def solution_of(options: Options) -> "mdpfarm.Solution":
     """The optimum at a point of a solve or compare study."""

@@ -206,7 +206,7 @@ def _maps(spec: FigureSpec, rows: list[Row], solve: Callable[[int], Solution]) -
                 handles = [handle for handle in legend.legend_handles if handle]
                 figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
                 legend.remove()
-            ax.set_title(_plain(f"{y}, {x}"), fontsize=8.5)
+            ax.set_title(_plain(f"{y}, {x}\n{ax.get_title()}".strip()), fontsize=8.5)
     figure.suptitle(_plain(spec.title), fontsize=11)
     return figure
 

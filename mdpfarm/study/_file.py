@@ -176,7 +176,10 @@ class _PointMaker:
             [self._command.name, sorted((k, v.identity) for k, v in values.items())]
         )
         key = hashlib.sha256(identity.encode()).hexdigest()
-        return Point(key, labels, {name: value.usable for name, value in values.items()})
+        options = {name: value.usable for name, value in values.items()}
+        with _naming("options"):
+            self._command.require_support(options)
+        return Point(key, labels, options)
 
     def _filled(self, key: str, value: object, labels: dict[str, Any]) -> object:
         """`value`, with each {name} in it replaced."""

@@ -8,11 +8,16 @@ from mdpfarm.model._errors import InputError
 _TICKS = 86_400.0, 3600.0, 60.0, 1.0, 0.1, 0.01, 0.001
 # Scrapers are late by a little.
 _JITTER = 0.05
+_SAMPLE = 1_000_000
+
+
+def _gaps(times: Floats) -> Floats:
+    return np.diff(np.sort(times, kind="stable"))  # Linear on rows that are in order.
 
 
 def clock_tick(times: Floats, notes: list[str]) -> float:
     """The step of a clock so coarse that over 1% of the requests tie, or else 0."""
-    gaps = np.diff(np.sort(times))
+    gaps = _gaps(times)
     if (gaps == 0).sum() <= 0.01 * len(gaps):
         return 0.0
     gaps = gaps[gaps > 0]
@@ -25,7 +30,7 @@ def clock_tick(times: Floats, notes: list[str]) -> float:
 
 def evenly_spaced(times: Floats) -> bool:
     """Whether most come a fixed step apart, the same number at a time, as a metric's rows do."""
-    distinct, rows = np.unique(times, return_counts=True)
+    distinct, rows = np.unique(times[:_SAMPLE], return_counts=True)
     if len(gaps := np.diff(distinct)) < 4 or (step := np.median(gaps)) < 1:
         return False
     regular = (abs(gaps / step - 1) <= _JITTER) & (rows[1:] == np.median(rows))
@@ -34,7 +39,7 @@ def evenly_spaced(times: Floats) -> bool:
 
 def odd_times(times: Floats) -> list[str]:
     """A warning if the times look damaged."""
-    gaps = np.diff(np.sort(times))
+    gaps = _gaps(times)
     if (distinct := np.count_nonzero(gaps) + 1) < min(50, len(times) / 20):
         return [f"it has only {distinct} different times. Check that they weren't rounded."]
     if len(gaps) < 100 or gaps.max() <= gaps.sum() / 2:

@@ -38,7 +38,7 @@ class Trace:
                 "Give at least two different times."
             )
         if works is None:
-            times = np.sort(times)
+            times = np.sort(times, kind="stable")
         else:
             works = _numbers("service times", works)
             if len(works) != len(times) or works.min() < 0 or not works.any():
@@ -47,11 +47,12 @@ class Trace:
                     f"{shown(float(works.max(initial=0)))} don't fit {len(times):,} requests. "
                     "Give one for each, none under 0 and not all 0."
                 )
-            # Ties are ordered too, so that the order of a file's rows never matters.
-            order = (
-                np.arange(len(times)) if (np.diff(times) > 0).all() else np.lexsort((works, times))
-            )
+            order = np.argsort(times, kind="stable")  # Linear on rows that are in order.
             times, works = times[order], works[order]
+            # Ties are ordered too, so that the order of a file's rows never matters.
+            ties = np.diff(times) == 0
+            tied = np.append(ties, False) | np.append(False, ties)
+            works[tied] = works[tied][np.lexsort((works[tied], times[tied]))]
         times -= times[0]
         object.__setattr__(self, "times", times)
         object.__setattr__(self, "service_times", works)
