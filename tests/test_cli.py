@@ -87,6 +87,8 @@ def test_advice(cli, line, words):
         (f"solve {SMALL} --method value", "Did you mean 'value-iteration'"),
         (f"solve {SMALL} --method exact --max-jobs 9", "no cut-off"),
         (f"solve {SMALL} --figure-format gif", "'gif'"),
+        (f"solve {SMALL} --overlay setup", "Add --out"),
+        (f"compare {SMALL} --overlay setup", "Add --out"),
         (f"solve {SMALL} --out {os.devnull}/x", "isn't a folder"),
         ("solve --farm missing.toml", "missing.toml"),
         ("solve --servers 1e6 --arrival-rate 5e5 --setup-rate 1", "GB of memory"),

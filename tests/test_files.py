@@ -28,6 +28,7 @@ def test_version_1_samples_still_load():
     )
 
 
+@pytest.mark.filterwarnings("ignore::mdpfarm.simulation.SimulationWarning")
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_examples_round_trip_and_fit_a_farm(path, tmp_path):
     policy = mf.policies.load(path)

@@ -42,6 +42,7 @@ def compare(
     for text in policy or ():
         checked_policy(farm, text)
     formats, drawn = _output.figure_formats(figure_format), checked_policy(farm, overlay)
+    _output.check_overlay(overlay, out)
     _output.check_folder(out)
 
     def work() -> tuple[str, _output.Files]:

@@ -40,6 +40,12 @@ def check_folder(folder: Path | None) -> None:
         raise InputError(f"--out {folder} can't be used: {nearest} {problem}. Choose another.")
 
 
+def check_overlay(overlay: str | None, folder: Path | None) -> None:
+    """Refuse an --overlay that would have no map to go on."""
+    if overlay is not None and folder is None:
+        raise InputError(f"--overlay {overlay} is drawn on the threshold map. Add --out DIR.")
+
+
 def as_json(data: Mapping[str, object]) -> str:
     """Strict JSON: one line for each top-level key."""
     lines = (f"  {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in data.items())

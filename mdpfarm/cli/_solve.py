@@ -49,6 +49,7 @@ def solve(
     prices_for(farm, beta, switch_cost)
     checked_settings(method, max_jobs, tolerance, max_iterations, farm)
     formats, drawn = _output.figure_formats(figure_format), checked_policy(farm, overlay)
+    _output.check_overlay(overlay, out)
     _output.check_folder(out)
 
     def work() -> tuple[str, _output.Files, tuple[str, ...]]:
