@@ -22,6 +22,7 @@ Row = dict[str, Any]
 
 _COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
 _MARKERS = "os^Dv<>PX"
+_DASHES = ("-", "--", ":")  # one for each round of the colours
 _MOST_PANELS = 36
 _MOST_LABELS = 16
 
@@ -118,16 +119,19 @@ def _series(
         name = _plain(", ".join(filter(None, (_words(y) * (len(spec.y) > 1), label))))
         count = len(styles)
         style = styles.setdefault(
-            name, {"color": _COLOURS[count % 7], "marker": _MARKERS[count % 9]}
+            name,
+            {
+                "color": _COLOURS[count % 7],
+                "marker": _MARKERS[count % 9],
+                "linestyle": "" if spec.kind == "scatter" else _DASHES[count // 7 % 3],
+            },
         )
         if shaded:
             shades = [row[spec.colour] for row in part]
             dots = ax.scatter(xs, ys, c=shades, s=9, linewidths=0, norm=_norm(spec, everything))
             ax.figure.colorbar(dots, ax=ax, label=_words(spec.colour))
         elif spec.kind == "scatter":
-            ax.plot(
-                xs, ys, linestyle="", markersize=5 if len(rows) < 500 else 2, label=name, **style
-            )
+            ax.plot(xs, ys, markersize=5 if len(rows) < 500 else 2, label=name, **style)
         else:
             ax.plot(
                 xs, ys, markersize=4, markevery=max(len(xs) // 15, 1), lw=1.3, label=name, **style
