@@ -41,9 +41,7 @@ def compare(
     prices_for(farm, beta, switch_cost)
     for text in policy or ():
         checked_policy(farm, text)
-    formats, drawn = _output.figure_formats(figure_format), checked_policy(farm, overlay)
-    _output.check_overlay(overlay, out)
-    _output.check_folder(out)
+    formats, drawn = _output.checked_map(farm, out, figure_format, overlay)
 
     def work() -> tuple[str, _output.Files]:
         from mdpfarm.policies._base import policy_document

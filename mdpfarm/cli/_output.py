@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mdpfarm.cli._policy import checked_policy
 from mdpfarm.model._checks import unknown
 from mdpfarm.model._errors import InputError
+from mdpfarm.model._farm import Farm
 from mdpfarm.model._files import FIGURE_FORMATS, write_atomically
 from mdpfarm.model._progress import report
 
@@ -40,10 +42,15 @@ def check_folder(folder: Path | None) -> None:
         raise InputError(f"--out {folder} can't be used: {nearest} {problem}. Choose another.")
 
 
-def check_overlay(overlay: str | None, folder: Path | None) -> None:
-    """Refuse an --overlay that would have no map to go on."""
+def checked_map(
+    farm: Farm, folder: Path | None, figure_format: str, overlay: str | None
+) -> tuple[list[str], "Policy | None"]:
+    """The threshold map's formats and overlaid policy, refused now if it can't be written."""
+    formats, drawn = figure_formats(figure_format), checked_policy(farm, overlay)
     if overlay is not None and folder is None:
         raise InputError(f"--overlay {overlay} is drawn on the threshold map. Add --out DIR.")
+    check_folder(folder)
+    return formats, drawn
 
 
 def as_json(data: Mapping[str, object]) -> str:

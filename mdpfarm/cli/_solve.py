@@ -17,7 +17,6 @@ from mdpfarm.cli._options import (
     takes_farm,
     whole_option,
 )
-from mdpfarm.cli._policy import checked_policy
 from mdpfarm.model._costs import prices_for
 from mdpfarm.model._farm import Farm
 from mdpfarm.model._methods import checked_settings
@@ -48,9 +47,7 @@ def solve(
     """Find the optimal policy, and check the three theorems on it."""
     prices_for(farm, beta, switch_cost)
     checked_settings(method, max_jobs, tolerance, max_iterations, farm)
-    formats, drawn = _output.figure_formats(figure_format), checked_policy(farm, overlay)
-    _output.check_overlay(overlay, out)
-    _output.check_folder(out)
+    formats, drawn = _output.checked_map(farm, out, figure_format, overlay)
 
     def work() -> tuple[str, _output.Files, tuple[str, ...]]:
         best = mdpfarm.solve(
