@@ -92,6 +92,15 @@ def draw(spec: FigureSpec, results: Results, solve: Callable[[int], Solution]) -
     return figure
 
 
+def _style(index: int) -> dict[str, Any]:
+    lap, colour = divmod(index, len(_COLOURS))
+    return {
+        "color": _COLOURS[colour],
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "linestyle": _DASHES[lap % len(_DASHES)],
+    }
+
+
 def _series(
     ax: Axes,
     spec: FigureSpec,
@@ -117,21 +126,14 @@ def _series(
             part.sort(key=lambda row: row[spec.x])
         xs, ys = ([_plain(row[name]) for row in part] for name in (spec.x, y))
         name = _plain(", ".join(filter(None, (_words(y) * (len(spec.y) > 1), label))))
-        count = len(styles)
-        style = styles.setdefault(
-            name,
-            {
-                "color": _COLOURS[count % 7],
-                "marker": _MARKERS[count % 9],
-                "linestyle": "" if spec.kind == "scatter" else _DASHES[count // 7 % 3],
-            },
-        )
+        style = styles.setdefault(name, _style(len(styles)))
         if shaded:
             shades = [row[spec.colour] for row in part]
             dots = ax.scatter(xs, ys, c=shades, s=9, linewidths=0, norm=_norm(spec, everything))
             ax.figure.colorbar(dots, ax=ax, label=_words(spec.colour))
         elif spec.kind == "scatter":
-            ax.plot(xs, ys, markersize=5 if len(rows) < 500 else 2, label=name, **style)
+            (points,) = ax.plot(xs, ys, markersize=5 if len(rows) < 500 else 2, label=name, **style)
+            points.set_linestyle("")
         else:
             ax.plot(
                 xs, ys, markersize=4, markevery=max(len(xs) // 15, 1), lw=1.3, label=name, **style
