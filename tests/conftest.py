@@ -33,3 +33,14 @@ def cli(capsys, monkeypatch):
         return ended.value.code or 0, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Writes text or bytes to a file, and returns its path."""
+
+    def save(content):
+        (tmp_path / "log").write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / "log"
+
+    return save
