@@ -28,6 +28,26 @@ def test_version_1_samples_still_load():
     )
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "always-on",
+        "delayed-off:delay=5",
+        "hpa",
+        "one-at-a-time",
+        "optimal",
+        "reserve:static=1,upper=3,lower=0,block=1",
+        "setup",
+        "sleep:sleepers=2,wake_rate=1",
+        "staggered:static=1,k=2",
+        "static:servers=3",
+    ],
+)
+def test_samples_of_the_simple_families_still_load(text):
+    policy = mf.policies.parse(text)
+    assert mf.policies.load(SAMPLES / f"policy-v1-{policy.family}.toml") == policy
+
+
 @pytest.mark.filterwarnings("ignore::mdpfarm.simulation.SimulationWarning")
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_examples_round_trip_and_fit_a_farm(path, tmp_path):

@@ -25,6 +25,7 @@ RUNS = {
     "solve": f"solve {FARM} --beta 20",
     "solve, cut off": f"solve {FARM} --max-jobs 5",
     "solve, asleep": f"solve {FARM} --sleep-wake-rate 2 --slots 2 --max-starting 2",
+    "solve, on a clock": "solve --servers 3 --arrival-rate 1 --setup-time 2 --setup deterministic",
     "evaluate": f"evaluate {FARM} --policy setup --check-theorems {MORE}",
     "compare": f"compare {FARM} --wake-rate 2",
     "compare, bursts": f"compare --servers 2 --arrival-rate 0.3 --setup-rate 1 {BURSTS}",

@@ -363,11 +363,18 @@ def test_users_text_stays_text(tmp_path):
     ) == list(range(5))
 
 
-def test_version_1_results_still_open_and_resume(tmp_path):
-    """The sample stands for what users have stored. Never regenerate it."""
-    out = shutil.copytree(ROOT / "tests/formats/study-v1", tmp_path / "study")
+@pytest.mark.parametrize(
+    ("sample", "column", "values"),
+    [
+        ("study-v1", "cost", [1.6869565217391311, 5.735090331014043]),
+        ("study-v1-0.2.0", "gap_setup", [0.6351146307459767, 1.193999802155615]),
+    ],
+)
+def test_version_1_results_still_open_and_resume(tmp_path, sample, column, values):
+    """The samples stand for what users have stored. Never regenerate them."""
+    out = shutil.copytree(ROOT / "tests/formats" / sample, tmp_path / "study")
     old = mf.study.load(out)
-    assert old.columns["cost"] == pytest.approx([1.6869565217391311, 5.735090331014043])
+    assert old.columns[column] == pytest.approx(values)
     again = mf.study.run(out / "study.toml", out=out)
     assert (again.computed, again.columns) == (0, old.columns)
 
