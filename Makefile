@@ -21,7 +21,7 @@ demo: $(VENV)/.has-core
 	$(BIN)/mdpfarm compare --servers 100 --arrival-rate 50 --setup-rate 0.1 --beta 0.02 --out out/demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest --numprocesses $(PROCESSES)
+	$(BIN)/pytest --numprocesses $(PROCESSES) -m "not slow"
 
 # With the tools that the tests compare with, so that nothing needs to be skipped.
 test-all: $(VENV)/.has-test $(VENV)/.has-peers $(VENV)/.has-docs
