@@ -15,7 +15,7 @@ if TYPE_CHECKING:
         shares_of_rows,
         visited_table,
     )
-    from mdpfarm._engines._export import export, exported, was_exported
+    from mdpfarm._engines._export import export, exported
     from mdpfarm._engines._interface import NO_STATE, Answer, Panel
     from mdpfarm._engines._truncated import farm_mdp
 else:

@@ -1,6 +1,5 @@
 """`export`: a farm's cut-off MDP as a file for another tool."""
 
-import zipfile
 from pathlib import Path
 
 from mdpfarm._engines._clocked_mdp import clocked_model
@@ -39,23 +38,6 @@ def exported(
     kind = named("format", kind, {name: name for name in EXPORT_FORMATS})
     require_clock_for_curve(farm)
     return (uniformized_file if farm.tick is None else _clocked_file)(farm, prices, last, kind)
-
-
-def was_exported(path: Path) -> bool:
-    """Whether the file is one that `export` wrote, in any format."""
-    with path.open("rb") as file:
-        start = file.read(2000)
-    if start.startswith(b"PK"):
-        try:
-            with zipfile.ZipFile(path) as archive:
-                return {"indptr.npy", "costs.npy", "action_names.npy"} <= set(archive.namelist())
-        except zipfile.BadZipFile:
-            return False
-    if b"<graphml" in start:
-        keys = b"jobs", b"action", b"cost", b"probability"
-        return all(b'attr.name="%s"' % key in start for key in keys)
-    title = start.partition(b"\n")[0].rstrip()
-    return title.startswith(b"// A server farm") and title.endswith(b"Rmin=? [LRA].")
 
 
 def _clocked_file(farm: Farm, prices: Prices, last: int, kind: str) -> str | bytes:

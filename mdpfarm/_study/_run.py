@@ -18,11 +18,9 @@ from mdpfarm._support import (
     CutOffWarning,
     InputError,
     PathLike,
-    is_rerun,
-    set_aside,
     unknown,
     whole,
-    write_atomically,
+    write_files,
 )
 
 
@@ -42,8 +40,8 @@ def run(
 
     - `study`: the path of a study file, or a mapping with the same keys.
     - `out`: a folder. Each point is stored there as it finishes, and only the missing ones are
-      computed. Then results.csv, the figures and report.html are written. A file of your own with
-      one of their names is renamed, as to results.csv.bak, with a warning.
+      computed. Then results.csv, the figures and report.html are written. One that you have
+      edited, or put there yourself, is renamed, as to results.csv.bak, with a warning.
     - `workers`: the number of local processes, by default one for each core.
     - `scheduler`: the address of a Dask scheduler, to use in their place.
     - `fresh`: whether to compute the stored points again.
@@ -91,7 +89,8 @@ def run(
                 tell(done, len(distinct))
         results = results_from(store, layout, len(missing))
     if folder:
-        _write(folder, checked, results, figure_formats)
+        write_files(folder, {"results.csv": as_csv(results)}, _warn)  # Drawing can fail.
+        write_files(folder, _figures_and_report(checked, results, figure_formats), _warn)
     return results
 
 
@@ -103,29 +102,25 @@ def load(out: PathLike) -> Results:
         return results_from(store, store.layout(), 0)
 
 
-def _write(folder: Path, study: Study, results: Results, formats: Sequence[str]) -> None:
+def _warn(message: str) -> None:
+    warnings.warn(message, BackupWarning, stacklevel=4)  # At the line that called `run`.
+
+
+def _figures_and_report(
+    study: Study, results: Results, formats: Sequence[str]
+) -> dict[str, str | bytes]:
     from mdpfarm._plot import narrow, rendered  # Matplotlib is slow to load.
     from mdpfarm._study._figures import draw
     from mdpfarm._study._report import report
 
-    rerun = is_rerun(folder)
-
-    def write(name: str, content: str | bytes) -> None:
-        if kept := set_aside(folder / name, rerun=rerun):
-            warnings.warn(kept, BackupWarning, stacklevel=4)
-        write_atomically(folder / name, content)
-
-    write("results.csv", as_csv(results))
+    files: dict[str, str | bytes] = {}
     pictures: dict[FigureSpec, tuple[bytes, bytes] | None] = {}
     for spec in study.figures or default_specs(results):
         with warnings.catch_warnings(action="ignore", category=CutOffWarning):
             figure = draw(spec, results, lambda row: solution_of(study.points[row].options))
         pictures[spec] = None
         if figure:
-            files = {
-                suffix: rendered(figure, suffix) for suffix in dict.fromkeys(["png", *formats])
-            }
-            for suffix in formats:
-                write(f"{spec.name}.{suffix}", files[suffix])
-            pictures[spec] = files["png"], narrow(figure)
-    write("report.html", report(study, results, pictures))
+            images = {kind: rendered(figure, kind) for kind in dict.fromkeys(["png", *formats])}
+            files |= {f"{spec.name}.{kind}": images[kind] for kind in formats}
+            pictures[spec] = images["png"], narrow(figure)
+    return files | {"report.html": report(study, results, pictures)}

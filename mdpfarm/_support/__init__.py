@@ -7,7 +7,7 @@ from mdpfarm._support._front_door import front_door as front_door
 if TYPE_CHECKING:
     from mdpfarm._support._allowance import running_kernels
     from mdpfarm._support._arrays import Flags, Floats, Indices, Ints
-    from mdpfarm._support._backups import BackupWarning, is_ours, is_rerun, set_aside
+    from mdpfarm._support._backups import BackupWarning, recorded_hashes, write_files
     from mdpfarm._support._checks import (
         LARGEST_COUNT,
         number_or_text,

@@ -1,81 +1,82 @@
-"""Telling our files from a user's in an output folder, and keeping the user's.
+"""Writing to an output folder without losing a user's work.
 
-A file is known by its content, so a folder from any release can be written to again. When in
-doubt it is the user's: the price of that mistake is only a needless backup.
+The folder holds a record of the SHA-256 of each file that we wrote there. A file that doesn't match
+it is the user's, and is renamed before its name is used again. So a record that is missing, damaged
+or out of date costs only needless backups.
 """
 
+import hashlib
 import itertools
+import json
 import os
-import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from mdpfarm._support._errors import InputError
-from mdpfarm._support._files import is_input
+from mdpfarm._support._files import is_input, require_no_input, write_atomically
 
-_MOST_BYTES = 64_000_000
-_JSON = rb'\{\n(  ".*\n)*  "%s": '
-# How each file starts, by name or by suffix. Every run leaves one of the first kind.
-_RECORDS = {
-    "solution.json": _JSON % b"cost_bounds",
-    "comparison.json": _JSON % b"families",
-    "frontier.json": _JSON % b"curves",
-    "simulation.json": _JSON % b"cost_interval",
-    "fit.json": _JSON % b"interarrival_scv",
-    "size.json": _JSON % b"one_fewer",
-    "plan.json": _JSON % b"best_default",
-    "report.html": rb"(?s)<!doctype html>\n.*<tr><td>mdpfarm</td>",
-    "results.csv": rb"(.*,mean_response_time,.*|.*,cost),error\n",
-}
-_MARKS = _RECORDS | {
-    # Once its placeholder address is filled in, it is the user's.
-    ".yaml": rb'(?![\s\S]*serverAddress: (?!"http://prometheus.example:9090"))'
-    rb"(#.*\n)*# (Tuned by mdpfarm on |A (fixed size|daily timetable) from mdpfarm, )",
-}
-# A user's could look the same, so these count only in a folder that we have written to.
-_WEAK_MARKS = {
-    # A comment or a gap between the keys is a person's.
-    ".toml": rb'format = "mdpfarm-\w+"\nversion = \d+\n'
-    rb"(\w+ = '''\n[^']*'''\n|(\w+ = |    |\])[^#\n]*\n)++\Z",
-    "timetable.csv": rb"start,servers\n([-+.e\d]+,\d+\n)++\Z",
-    **dict.fromkeys((".png", ".svg", ".pdf"), rb"(?s).*?Matplotlib v"),
-}
+_RECORD = ".mdpfarm-hashes.json"
+_HEADER = {"format": "mdpfarm-hashes", "version": 1}
 
 
 class BackupWarning(UserWarning):
     """A user's file was in the way, and now has another name."""
 
 
-def is_ours(path: Path, *, rerun: bool) -> bool:
-    """Whether mdpfarm wrote this file. `rerun` is `is_rerun`, from before this run wrote any."""
-    marks = _MARKS | _WEAK_MARKS if rerun else _MARKS
-    mark = marks.get(path.name) or marks.get(path.suffix)
-    if not mark or not os.path.isfile(path):
+def recorded_hashes(folder: Path) -> dict[str, str]:
+    """The hash that each file had when we wrote it, for those still in the folder."""
+    with suppress(OSError, ValueError, RecursionError):
+        record = json.loads((folder / _RECORD).read_bytes()) if (folder / _RECORD).is_file() else {}
+        match record:
+            case {"sha256": dict(hashes)} if _HEADER.items() <= record.items():
+                return {name: hashes[name] for name in hashes if os.path.isfile(folder / name)}
+    return {}
+
+
+def write_files(
+    folder: Path,
+    files: Mapping[str, str | bytes],
+    warn: Callable[[str], None],
+    *,
+    backups: bool = True,
+) -> None:
+    """Write and record the files, and call `warn` for each file of the user's that is renamed."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder} can't be made ({error.strerror}). Choose another.") from None
+    # An input is refused, so it comes last, and the other files are still written.
+    for name in sorted(files, key=lambda name: is_input(folder / name)):
+        path, content = folder / name, files[name]
+        require_no_input(path)
+        data = content.encode() if isinstance(content, str) else content
+        hashes, new = recorded_hashes(folder), hashlib.sha256(data).hexdigest()
+        if backups and _would_be_lost(path, (new, hashes.get(name))):
+            warn(f"{path} held something that may be your work. That is kept as {_renamed(path)}.")
+        write_atomically(path, data)
+        record = _HEADER | {"sha256": hashes | {name: new}}
+        with suppress(InputError):
+            write_atomically(folder / _RECORD, json.dumps(record, indent=2) + "\n")
+
+
+def _would_be_lost(path: Path, replaceable: tuple[str | None, ...]) -> bool:
+    if not os.path.isfile(path) or not path.stat().st_size:
         return False
     try:
         with path.open("rb") as file:
-            return bool(re.match(mark, file.read(_MOST_BYTES).replace(b"\r\n", b"\n")))
+            return hashlib.file_digest(file, "sha256").hexdigest() not in replaceable
     except OSError:
-        return False
+        return True
 
 
-def is_rerun(folder: Path) -> bool:
-    """Whether an earlier run wrote to the folder."""
-    return any(is_ours(folder / name, rerun=False) for name in _RECORDS)
-
-
-def set_aside(path: Path, *, rerun: bool) -> str | None:
-    """Rename a user's file that is about to be replaced, and return a warning that says so."""
-    if not os.path.isfile(path) or not path.stat().st_size:
-        return None
-    if is_input(path) or is_ours(path, rerun=rerun):  # Writing over an input is refused.
-        return None
+def _renamed(path: Path) -> Path:
     names = (path.with_name(f"{path.name}.bak{k if k > 1 else ''}") for k in itertools.count(1))
     backup = next(name for name in names if not os.path.lexists(name))
     try:
-        path.rename(backup)
+        return path.rename(backup)
     except OSError as error:
         raise InputError(
-            f"{path} isn't mdpfarm's, and can't be kept as {backup.name} ({error.strerror}). "
+            f"{path} may be your work, and can't be kept as {backup.name} ({error.strerror}). "
             "Move it, or choose another --out."
         ) from None
-    return f"{path} held something that mdpfarm didn't write. That is kept as {backup}."

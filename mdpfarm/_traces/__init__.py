@@ -10,6 +10,6 @@ if TYPE_CHECKING:
     from mdpfarm._traces._fit import Fit, Scale, farm_keys, fit
     from mdpfarm._traces._read import read
     from mdpfarm._traces._synthetic import synthetic
-    from mdpfarm._traces._trace import SYNTHETIC_MARK, Trace, require_trace, tally_of
+    from mdpfarm._traces._trace import Trace, csv_of, require_trace, tally_of
 else:
     __getattr__ = front_door(__name__)

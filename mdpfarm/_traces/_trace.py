@@ -82,17 +82,22 @@ class Trace(Tabular):
 
     def save(self, path: PathLike) -> None:
         """Write a CSV file with a row for each request, or for each interval that was counted."""
-        tally = tally_of(self)
-        tally = _with_gaps_marked(tally, self.resolution) if self.counted else tally.listed
-        columns = _columns(tally)
-        rows = zip(*(one.tolist() for one in columns.values()), strict=True)
-        lines = [f"# {SYNTHETIC_MARK}"] * self.synthetic
-        lines.append(",".join(columns))
-        lines += (",".join(map(repr, row)) for row in rows)
-        write_atomically(path, "\n".join(lines) + "\n")
+        write_atomically(path, csv_of(self))
 
     def _frame(self) -> Columns:
         return _columns(tally_of(self))
+
+
+def csv_of(trace: Trace) -> str:
+    """The text that `Trace.save` writes."""
+    tally = tally_of(trace)
+    tally = _with_gaps_marked(tally, trace.resolution) if trace.counted else tally.listed
+    columns = _columns(tally)
+    rows = zip(*(one.tolist() for one in columns.values()), strict=True)
+    lines = [f"# {SYNTHETIC_MARK}"] * trace.synthetic
+    lines.append(",".join(columns))
+    lines += (",".join(map(repr, row)) for row in rows)
+    return "\n".join(lines) + "\n"
 
 
 def _columns(tally: Tally) -> Columns:

@@ -7,7 +7,7 @@ import typer
 
 from mdpfarm import _engines
 from mdpfarm._model import Farm, prices_for
-from mdpfarm._support import write_atomically
+from mdpfarm._support import write_files
 from mdpfarm.cli import _output, _text, _work
 from mdpfarm.cli._options import Beta, Force, Json, SwitchCost, takes_farm, whole_option
 
@@ -27,14 +27,12 @@ def export(
 ) -> None:
     """Write the farm's Markov decision process for Storm, PRISM, SciPy or a graph tool."""
     prices, kind = prices_for(farm, beta, switch_cost), format or out.suffix.lstrip(".")
-    _output.check_file(out, force=force, ours=_engines.was_exported)
+    _output.check_file(out)
 
     def work() -> str | bytes:
         return _engines.exported(farm, kind, max_jobs, beta, switch_cost)
 
-    content = _work.run(work)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(out, content)
+    write_files(out.parent, {out.name: _work.run(work)}, _output.warn, backups=not force)
     data = {"file": str(out), "format": kind, "farm": farm.to_dict(), "beta": prices.beta}
     text = f"Wrote {out}: {kind}, cut off at {max_jobs:,} jobs, beta {prices.beta:.6g}\n"
     text += f"{_text.beta_lines(prices.beta)}\n"

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from mdpfarm import _traces
+from mdpfarm._support import write_files
 from mdpfarm.cli import _output, _work
 from mdpfarm.cli._options import (
     Force,
@@ -33,7 +34,7 @@ def generate(
     json: Json = False,
 ) -> None:
     """Write a synthetic request log, to try fit and plan on."""
-    _output.check_file(out, force=force, ours=_was_generated)
+    _output.check_file(out)
     trace = _work.run(
         lambda: _traces.synthetic(
             duration=duration,
@@ -44,13 +45,7 @@ def generate(
             seed=seed,
         )
     )
-    out.parent.mkdir(parents=True, exist_ok=True)
-    trace.save(out)
+    write_files(out.parent, {out.name: _traces.csv_of(trace)}, _output.warn, backups=not force)
     data = {"file": str(out), "arrivals": len(trace), "duration": trace.duration, "synthetic": True}
     summary = f"Wrote {len(trace):,} synthetic requests to {out}. Service times are in service_s.\n"
     _output.deliver(_output.as_json(data) if json else summary)
-
-
-def _was_generated(path: Path) -> bool:
-    with path.open("rb") as file:
-        return _traces.SYNTHETIC_MARK.encode() in file.readline(200)

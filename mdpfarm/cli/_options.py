@@ -82,7 +82,7 @@ WakeRate = Annotated[
 Seed = Annotated[int, whole_option("S", "The same seed gives the same result.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 Force = Annotated[
-    bool, typer.Option("--force", help="Replace the file even if this command didn't write it.")
+    bool, typer.Option("--force", help="Keep no backup of the file that is replaced.")
 ]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the results to this folder.")]
 FigureFormats = Annotated[

@@ -13,13 +13,11 @@ from mdpfarm._support import (
     FIGURE_FORMATS,
     InputError,
     is_input,
-    is_ours,
-    is_rerun,
+    recorded_hashes,
     report,
     require_no_input,
-    set_aside,
     unknown,
-    write_atomically,
+    write_files,
 )
 
 if TYPE_CHECKING:
@@ -56,19 +54,12 @@ def check_folder(folder: Path | None) -> None:
         raise InputError(f"--out {folder} can't be used: {nearest} {problem}. Choose another.")
 
 
-def check_file(path: Path, *, force: bool, ours: Callable[[Path], bool]) -> None:
-    """Refuse an --out file that would replace anything but what `ours` knows as our own."""
+def check_file(path: Path) -> None:
+    """Refuse an --out file that can't be written, before any work is done."""
     check_folder(path.parent)
     require_no_input(path)
-    if not os.path.exists(path):
-        return
-    if not path.is_file():
+    if os.path.exists(path) and not path.is_file():
         raise InputError(f"--out {path} exists, and isn't a plain file. Give a file's name.")
-    if not (force or not path.stat().st_size or (os.access(path, os.R_OK) and ours(path))):
-        raise InputError(
-            f"--out {path} already holds something that this command didn't write. "
-            "Choose another name, or add --force to replace it."
-        )
 
 
 def checked_map(
@@ -138,20 +129,10 @@ def deliver(
         warn(warning)
     if folder is None or not files:
         return
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"--out {folder} can't be made ({error.strerror}). Choose another."
-        ) from None
-    rerun = is_rerun(folder)
-    for name in sorted(files, key=lambda name: is_input(folder / name)):  # Those are refused.
-        if kept := set_aside(folder / name, rerun=rerun):
-            warn(kept)
-        write_atomically(folder / name, files[name])
+    write_files(folder, files, warn)
     print(f"Wrote {', '.join(files)} in {folder}", file=sys.stderr)
-    others = (folder / name for name in stale if name not in files)
-    if left := [path.name for path in others if is_ours(path, rerun=rerun) and not is_input(path)]:
+    earlier = recorded_hashes(folder).keys() - files.keys()
+    if left := [name for name in stale if name in earlier and not is_input(folder / name)]:
         warn(
             f"{folder} still holds {', '.join(left)} from an earlier run. "
             f"Don't use {'them' if left[1:] else 'it'} with this result."

@@ -20,14 +20,18 @@ def _in_a_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("command", "suffix"), SINGLE)
-@pytest.mark.parametrize("precious", [b"time\n1\n2\n", b"PK\x03\x04", b"<graphml/>"])
-def test_only_force_replaces_a_file_of_the_users(cli, tmp_path, command, suffix, precious):
-    (path := tmp_path / f"mine.{suffix}").write_bytes(precious)
+def test_only_force_loses_a_file_of_the_users(cli, tmp_path, command, suffix):
+    (path := tmp_path / f"mine.{suffix}").write_bytes(b"precious")
     status, _, errors = cli(command, "--out", path)
-    assert (status, path.read_bytes()) == (2, precious)
-    assert "--force" in errors
-    assert cli(command, "--out", path, "--force")[0] == 0
-    assert path.read_bytes() != precious
+    assert status == 0
+    assert f"kept as {path}.bak." in errors
+    ours = path.read_bytes()
+    for flags, edit in ("", b"\n"), ("--force", b"\n\n"):
+        path.write_bytes(ours + edit)
+        assert cli(f"{command} {flags}", "--out", path)[0] == 0
+        assert not path.read_bytes().endswith(ours + edit)
+    backups = [one.read_bytes() for one in sorted(tmp_path.glob("*.bak*"))]
+    assert backups == [b"precious", ours + b"\n"]
 
 
 @pytest.mark.parametrize(("command", "suffix"), SINGLE)
@@ -37,6 +41,7 @@ def test_an_empty_file_and_our_own_are_replaced(cli, tmp_path, command, suffix):
     first = path.read_bytes()
     assert cli(command, "--out", path, "--arrival-rate", 2)[0] == 0
     assert path.read_bytes() != first
+    assert not list(tmp_path.glob("*.bak*"))
 
 
 def test_a_folder_is_not_a_file(cli, tmp_path):

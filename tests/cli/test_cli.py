@@ -20,6 +20,7 @@ def test_the_main_job(cli, tmp_path):
     assert out.count(": holds") == 3
     assert len(out.splitlines()) < 50
     assert sorted(os.listdir(tmp_path / "new/out")) == [
+        ".mdpfarm-hashes.json",
         "comparison.json",
         "policy.toml",
         "solution.json",
@@ -169,7 +170,7 @@ def test_frontier_writes_a_policy_that_keeps_the_limit(cli, tmp_path):
     status, out, _ = cli(f"frontier {SMALL} --max-response-time 3 --out", tmp_path)
     assert (status, sorted(os.listdir(tmp_path))) == (
         0,
-        ["frontier.json", "frontier.png", "policy.toml"],
+        [".mdpfarm-hashes.json", "frontier.json", "frontier.png", "policy.toml"],
     )
     assert "Keep 2 servers on" in out
     best = json.loads((tmp_path / "frontier.json").read_text())["best"]

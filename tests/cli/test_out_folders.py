@@ -1,6 +1,8 @@
 """An --out folder loses nothing of the user's, and what is out of date in it is named."""
 
 import io
+import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -8,7 +10,6 @@ from matplotlib.figure import Figure
 
 import mdpfarm as mf
 from mdpfarm._planning import _tuner
-from mdpfarm._support import is_ours
 from mdpfarm.cli._output import DEPLOYABLE
 
 FARM = "--servers 3 --arrival-rate 1 --setup-rate 0.5"
@@ -28,6 +29,7 @@ COMMANDS = [
     f"simulate {FARM} --policy setup --jobs 2000",
     "study study.toml --workers 1",
 ]
+RECORD = ".mdpfarm-hashes.json"
 STUDY = 'command = "solve"\n[options]\nservers = 3\nload = 0.5\nsetup_time = 2\nbeta = [1, 2]\n'
 
 
@@ -41,11 +43,12 @@ def out(tmp_path, monkeypatch):
 
 
 def held(folder):
-    return {one.name: one.read_bytes() for one in folder.iterdir() if one.suffix != ".sqlite"}
+    files = (one for one in folder.iterdir() if one.name not in (RECORD, "results.sqlite"))
+    return {one.name: one.read_bytes() for one in files}
 
 
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command.split()[0])
-def test_a_rerun_is_quiet_and_a_users_files_are_kept(cli, out, command):
+def test_a_rerun_is_quiet_and_an_edit_to_any_file_is_kept(cli, out, command):
     assert cli(command, "--out", out)[0] == 0
     names = set(held(out))
     status, _, errors = cli(command, "--out", out)
@@ -53,8 +56,8 @@ def test_a_rerun_is_quiet_and_a_users_files_are_kept(cli, out, command):
     assert "is kept" not in errors
     assert "earlier run" not in errors
 
-    for name in names:
-        (out / name).write_text(f"# My {name}, for mdpfarm\n")
+    for name, data in held(out).items():
+        (out / name).write_bytes(data + b"\n")
     mine = held(out)
     status, _, errors = cli(command, "--out", out)
     after = held(out)
@@ -94,18 +97,52 @@ def test_a_file_that_only_resembles_ours_is_kept(cli, out, command, name, conten
     assert held(out)[f"{name}.bak"] == content
 
 
-def test_a_farm_file_that_the_user_commented_is_kept(cli, out):
+def test_each_edit_of_a_value_is_kept(cli, out):
     assert cli(STEADY, "--out", out)[0] == 0
-    with (out / "farm.toml").open("a") as file:
-        file.write("slots = 2  # Measured in May\n")
-    assert cli(STEADY, "--out", out)[0] == 0
-    assert [name for name in held(out) if ".bak" in name] == ["farm.toml.bak"]
+    ours, mine = held(out), {}
+    for suffix, digit in (".bak", b"7"), (".bak2", b"9"):
+        for name in "static.yaml", "farm.toml":
+            mine[name + suffix] = re.sub(rb"(Replicas:|servers =) ", rb"\g<0>" + digit, ours[name])
+            (out / name).write_bytes(mine[name + suffix])
+        assert cli(STEADY, "--out", out)[0] == 0
+    assert held(out) == ours | mine
 
 
-def test_every_kind_of_policy_that_we_write_is_known(out):
-    for path in (Path(__file__).parents[1] / "formats").glob("policy-*.toml"):
-        mf.policies.load(path).save(out / "policy.toml")
-        assert is_ours(out / "policy.toml", rerun=True), path
+def test_commands_share_a_folder_without_backups(cli, out):
+    for command in STEADY, "fit log.csv", DAILY, STEADY:
+        assert cli(command, "--out", out)[0] == 0
+    assert not list(out.glob("*.bak*"))
+
+
+SAMPLE = Path(__file__).parents[1] / "formats" / "hashes-v1"
+DAMAGE = {
+    "missing": Path.unlink,
+    "a folder": lambda path: (path.unlink(), path.mkdir()),
+    "empty": lambda path: path.write_bytes(b""),
+    "binary": lambda path: path.write_bytes(b"\xff\x00\xfe"),
+    "cut short": lambda path: path.write_bytes(path.read_bytes()[:-9]),
+    "a list": lambda path: path.write_text("[1]"),
+    "deep": lambda path: path.write_text("[" * 100_000),
+    "newer": lambda path: path.write_text(path.read_text().replace(": 1,", ": 2,")),
+    "wrong types": lambda path: path.write_text(re.sub(r'"\w{64}"', "[]", path.read_text())),
+}
+
+
+def test_a_stored_record_is_read(cli, out):
+    shutil.copytree(SAMPLE, out, dirs_exist_ok=True)
+    assert cli(STEADY, "--out", out)[0] == 0
+    assert held(out)["static.yaml"] != held(SAMPLE)["static.yaml"]
+    assert not list(out.glob("*.bak*"))
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_bad_record_costs_only_backups(cli, out, damage):
+    shutil.copytree(SAMPLE, out, dirs_exist_ok=True)
+    DAMAGE[damage](out / RECORD)
+    for _ in range(2):
+        assert cli(STEADY, "--out", out)[0] == 0
+    backups = {one.name: one.read_bytes() for one in out.glob("*.bak*")}
+    assert backups == {f"{name}.bak": data for name, data in held(SAMPLE).items()}
 
 
 def test_a_study_in_python_warns(out):
