@@ -11,6 +11,7 @@ if TYPE_CHECKING:
         fitting_policy,
         load,
         name_of,
+        names_of,
         parse,
     )
 else:

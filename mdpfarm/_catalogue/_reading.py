@@ -1,7 +1,8 @@
 """Policies from POLICY strings and from policy files."""
 
+import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from mdpfarm._autoscalers import (
     AUTOSCALERS,
@@ -23,6 +24,8 @@ from mdpfarm._policies import (
     Thresholds,
     clock_rules,
     fitted_lines,
+    policy_document,
+    require_built_in,
     rules_for,
     visited_rows,
 )
@@ -54,6 +57,7 @@ def parse(text: str) -> Policy:
 def as_policy(policy: PolicyLike) -> Policy:
     """A policy, given as itself, as a POLICY string or as the path of a policy file."""
     if isinstance(policy, Policy):
+        require_built_in(policy)
         return policy
     if isinstance(policy, os.PathLike):
         return load(policy)
@@ -72,7 +76,33 @@ def as_policy(policy: PolicyLike) -> Policy:
 
 def name_of(source: PolicyLike, policy: Policy) -> str:
     """The POLICY string of `policy`, or for thresholds, which have none, their file."""
-    return str(source if isinstance(policy, _LISTED) else policy)
+    if isinstance(source, Policy) or not isinstance(policy, _LISTED):
+        return str(policy)
+    path = os.fspath(source)
+    return f"./{path}" if path.partition(":")[0] in _FAMILIES else path
+
+
+def names_of(
+    sources: Sequence[PolicyLike],
+    policies: Sequence[Policy],
+    taken: Mapping[str, Policy | None] | None = None,
+) -> list[str]:
+    """As `name_of`, but different policies get different names, whatever their order.
+
+    Where a name would be shared, or is `taken` by another policy, a digest of the policy follows
+    it, as in ``thresholds#5d41402a``.
+    """
+    names = list(map(name_of, sources, policies))
+    owners, shared = dict(taken or {}), set[str]()
+    for name, policy in zip(names, policies, strict=True):
+        if owners.setdefault(name, policy) != policy:
+            shared.add(name)
+    return [
+        f"{name}#{hashlib.sha256(policy_document(policy).encode()).hexdigest()[:8]}"
+        if name in shared
+        else name
+        for name, policy in zip(names, policies, strict=True)
+    ]
 
 
 def fitting_policy(farm: Farm, source: PolicyLike) -> Policy:

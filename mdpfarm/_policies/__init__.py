@@ -5,7 +5,13 @@ from typing import TYPE_CHECKING
 from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
-    from mdpfarm._policies._base import FILE_VERSION, Policy, policy_document, rules_for
+    from mdpfarm._policies._base import (
+        FILE_VERSION,
+        Policy,
+        policy_document,
+        require_built_in,
+        rules_for,
+    )
     from mdpfarm._policies._clock_rules import (
         ClockRules,
         clock_decision,

@@ -13,6 +13,7 @@ from mdpfarm._support import (
     Displayed,
     InputError,
     PathLike,
+    require_inherited,
     require_memory,
     toml_document,
     whole,
@@ -26,7 +27,8 @@ FILE_VERSION = 1
 class Policy(Displayed, ABC):
     """A rule for turning servers on and off. For annotations and `isinstance`; don't subclass it.
 
-    `str(policy)` is the family's POLICY string, such as ``bulk:static=58,k=3``.
+    `str(policy)` is the family's POLICY string, such as ``bulk:static=58,k=3``. A subclass that
+    overrides `action` or `decision` is refused wherever a policy is taken.
     """
 
     family: ClassVar[str]
@@ -78,6 +80,16 @@ def rules_for(policy: Policy, farm: Farm) -> Rules:
     return rules._replace(slots=farm.slots, most_starting=most_starting(farm))
 
 
+def require_built_in(policy: Policy) -> None:
+    """Refuse a policy with decisions of its own, since every engine reads only its parameters."""
+    require_inherited(
+        policy,
+        ("action", "decision"),
+        "Write the rule as a Thresholds, Table or Clocked policy",
+    )
+
+
 def policy_document(policy: Policy) -> str:
     """The text of the policy's file."""
+    require_built_in(policy)
     return toml_document("policy", FILE_VERSION, {"family": policy.family, **policy._stored()})

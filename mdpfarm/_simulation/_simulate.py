@@ -1,7 +1,6 @@
 """`simulate` and `simulate_all`: policies under any laws of arrival, service and setup."""
 
 import dataclasses
-import os
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
@@ -9,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from mdpfarm import _optimum
 from mdpfarm._autoscalers import Autoscaler, require_ticks
-from mdpfarm._catalogue import PolicyLike, as_policy, fitting_policy
+from mdpfarm._catalogue import PolicyLike, as_policy, fitting_policy, names_of
 from mdpfarm._model import (
     BURSTS,
     CLOCK,
@@ -22,7 +21,7 @@ from mdpfarm._model import (
     prices_for,
     require_only,
 )
-from mdpfarm._policies import Clocked, Optimal, Policy, Rules, Schedule, Table, Thresholds
+from mdpfarm._policies import Optimal, Policy, Rules, Table
 from mdpfarm._simulation._arrivals import ArrivalsLike
 from mdpfarm._simulation._cluster import checked_cluster, delay_of
 from mdpfarm._simulation._curve import few_cycles
@@ -143,7 +142,8 @@ def simulate_all(
 ) -> tuple[Simulation, ...]:
     """As `simulate`, for each of `policies` on the very same jobs, in the order given.
 
-    `Simulation.minus` compares two of the results. `workers` policies run at once.
+    `Simulation.minus` compares two of the results. `workers` policies run at once. Policies
+    that would share a `name` are told apart as in `compare`.
 
     >>> import mdpfarm as mf
     >>> farm = mf.Farm(servers=1, arrival_rate=0.5, setup_time=2)
@@ -195,7 +195,7 @@ def simulate_all(
         parallel = workers > 1 and len(runs) > 1
         length = run_together(runs, length, farm, prices, runners if parallel else None)
 
-    results = []
+    names, results = names_of(given, chosen), []
     for k, run in enumerate(runs):
         notes = [*workload.notes, *off_the_clock(farm, farms[k])]
         if wait := waits[k]:
@@ -220,7 +220,7 @@ def simulate_all(
         )
         results.append(
             Simulation(
-                name=_name(given[k], chosen[k]),
+                name=names[k],
                 cost=found["cost"].value,
                 cost_interval=found["cost"].interval(),
                 metrics=metrics,
@@ -272,12 +272,3 @@ def _idle_waits(law: TimeLike, rules: list[Rules]) -> list[Distribution | None]:
             "Use a policy such as delayed-off:delay=50, or leave it out."
         )
     return [time_law("idle", law, one.idle_wait) if one.idle_wait else None for one in rules]
-
-
-def _name(given: PolicyLike, policy: Policy) -> str:
-    """The POLICY string, or the file for thresholds, which have none."""
-    if isinstance(policy, Thresholds | Table | Clocked | Schedule) and not isinstance(
-        given, Policy
-    ):
-        return os.fspath(given)
-    return str(policy)

@@ -14,6 +14,7 @@ _FAMILIES = (
     *("setup", "one_at_a_time", "delayed_off", "sleep", "given"),
 )
 _ON_CLOCK = "schedule", "square_root_rule", "exponential_optimum", "exponential_optimum_at_peak"
+_UNTUNED = "always-on", "setup", "one-at-a-time"
 FARM = (*(field.name for field in dataclasses.fields(Farm)), "load")
 _METRICS = tuple(field.name for field in dataclasses.fields(Metrics) if field.name != "percentiles")
 _THEOREMS = tuple(
@@ -81,7 +82,34 @@ def compare_row(result: Mapping[str, Any]) -> list[Row]:
     if warnings := result.get("warnings"):
         row["warnings"] = " ".join(warnings)
     rule = result["square_root"] | {"family": "square_root"}
-    return [row | _families_row([*result["families"], rule], row["cost"])]
+    row |= _families_row([*result["families"], rule], row["cost"])
+    if labels := result.get("labels"):  # Older stores have none.
+        row = {name: value for name, value in row.items() if "_given" not in name}
+        row |= _given_row(result["families"], labels)
+    return [row]
+
+
+def _given_row(entries: Iterable[Mapping[str, Any]], names: Mapping[str, str]) -> Row:
+    """The best of the study's own policies, and each if there are several. `names` is by label."""
+    by_name = {entry["policy"]: entry for entry in entries}
+    given = {label: by_name[names[label]] for label in sorted(names)}
+    best = min(given, key=lambda label: given[label]["cost"])
+    row = _entry_row("given", given[best], given[best]["gap"])
+    if len(given) > 1:
+        row["policy_given"] = best
+        for label, entry in given.items():
+            row |= {f"gap_given_{label}": entry["gap"], f"cost_given_{label}": entry["cost"]}
+    return row
+
+
+def _entry_row(family: str, entry: Mapping[str, Any], gap: float) -> Row:
+    row = {
+        f"gap_{family}": gap,
+        f"cost_{family}": entry["cost"],
+        f"policy_{family}": entry["policy"],
+    }
+    ends = entry.get("cost_interval")
+    return row | ({f"cost_{family}_low": ends[0], f"cost_{family}_high": ends[1]} if ends else {})
 
 
 def frontier_rows(result: Mapping[str, Any]) -> list[Row]:
@@ -117,11 +145,11 @@ def _families_row(entries: Iterable[Mapping[str, Any]], optimum: float) -> Row:
     known = *_FAMILIES, *_ON_CLOCK
     for entry in entries:
         family = entry["family"].replace("-", "_")
-        tuned = entry.get("search", True) or ":" not in entry["policy"]
+        tuned = entry.get("search", True) or entry["policy"] in _UNTUNED
         if entry["family"] == "square-root":  # The column `square_root` is a static size.
             family = "square_root_rule"
         elif (name := entry["policy"].replace("-", "_")) in _ON_CLOCK:
-            family = name
+            family, tuned = name, True
         elif family == "schedule":  # It was read from a file.
             tuned = False
         found.setdefault(family if tuned and family in known else "given", entry)
@@ -129,13 +157,7 @@ def _families_row(entries: Iterable[Mapping[str, Any]], optimum: float) -> Row:
     for family in filter(found.__contains__, known):
         entry = found[family]
         gap = entry.get("gap", entry["cost"] / optimum - 1 if optimum else 0.0)
-        row |= {
-            f"gap_{family}": gap,
-            f"cost_{family}": entry["cost"],
-            f"policy_{family}": entry["policy"],
-        }
-        if ends := entry.get("cost_interval"):
-            row[f"cost_{family}_low"], row[f"cost_{family}_high"] = ends
+        row |= _entry_row(family, entry, gap)
     if fair := [family for family in found if family not in ("sleep", "given")]:
         row |= {"best_family": fair[0], "best_gap": row[f"gap_{fair[0]}"]}
     return row

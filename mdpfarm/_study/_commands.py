@@ -59,7 +59,8 @@ class Command:
 
     def gives(self, column: str) -> bool:
         """Whether the results can have this column."""
-        return column in self.results or column.startswith("percentile_")
+        own = "gap_given" in self.results and column.startswith(("gap_given_", "cost_given_"))
+        return own or column in self.results or column.startswith("percentile_")
 
     def column_of(self, option: str) -> str:
         """An option's column, where a result has taken its name."""
@@ -90,7 +91,7 @@ class Command:
         if self.name not in ("simulate", "dispatch"):
             self._require_clock(options)
         given = options.get("policy")
-        for policy in given if isinstance(given, list | tuple) else [given]:
+        for policy in given.values() if isinstance(given, dict) else [given]:
             if self.name != "simulate" and isinstance(policy, _autoscalers.Autoscaler):
                 raise InputError(f"policy {policy} has no exact result. Use command simulate.")
 
@@ -136,14 +137,16 @@ def _evaluate(options: Options) -> Mapping[str, object]:
 
 def _compare(options: Options) -> Mapping[str, object]:
     farm, rest = _split(options)
-    result = _tuning.compare(farm, policies=rest.pop("policy", ()), **rest)
+    given = rest.pop("policy", {})
+    result = _tuning.compare(farm, policies=given.values(), **rest)
     peak = max(farm.load_curve or [farm.arrival_rate]) / farm.arrival_rate
     best, load = result.optimum, farm.offered_load * peak
     rule = _policies.Static(min(math.ceil(load + math.sqrt(load)), farm.servers))
     cost = _optimum.evaluate(farm, rule).cost(beta=best.beta)
     square_root = {"policy": str(rule), "cost": cost, "gap": max(cost / best.cost - 1, 0.0)}
     trimmed = _columns.trimmed(best.to_dict())
-    return result.to_dict() | {"optimum": trimmed, "square_root": square_root}
+    labels = dict(zip(given, result.given, strict=True))
+    return result.to_dict() | {"optimum": trimmed, "square_root": square_root, "labels": labels}
 
 
 def _frontier(options: Options) -> Mapping[str, object]:

@@ -1,6 +1,7 @@
 """Checking one value of a study's option, before any work starts."""
 
 import hashlib
+import os
 import re
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -89,9 +90,15 @@ def policy(given: object) -> Value:
 
 
 def policies(given: object) -> Value:
-    """One policy, or a list."""
-    each = [policy(one) for one in (given if isinstance(given, list) else [given])]
-    return Value([one.usable for one in each], [one.identity for one in each])
+    """One policy, or a list, by label: the POLICY string, or the name of the file."""
+    each = {_text(one): policy(one) for one in (given if isinstance(given, list) else [given])}
+    short = [os.path.basename(text) if os.path.isfile(text) else text for text in each]
+    labels = short if len(set(short)) == len(each) else list(each)
+    identity = [one.identity for one in each.values()]
+    return Value(
+        {label: one.usable for label, one in zip(labels, each.values(), strict=True)},
+        identity if len(each) < 2 else [identity, labels],  # With several, the labels name columns.
+    )
 
 
 def distribution(given: object) -> Value:

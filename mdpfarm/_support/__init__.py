@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         percent,
         percents,
         real,
+        require_inherited,
         shown,
         unknown,
         whole,

@@ -66,6 +66,18 @@ def percents(values: object) -> list[float]:
     return [percent(value) for value in (values if isinstance(values, Iterable) else [values])]
 
 
+def require_inherited(thing: object, methods: Iterable[str], remedy: str) -> None:
+    """Refuse an object that overrides one of the package's `methods`, which wouldn't be called."""
+    for name in methods:
+        owners = [kind for kind in type(thing).__mro__ if name in vars(kind)]
+        ours = [kind.__module__.partition(".")[0] == "mdpfarm" for kind in owners]
+        if any(ours) and (not ours[0] or name in vars(thing)):
+            raise InputError(
+                f"{type(thing).__name__} overrides {name}(), which would be ignored: only its "
+                f"parameters are read. {remedy}."
+            )
+
+
 def number_or_text(text: str) -> object:
     """The number that `text` spells, or else the text, for a later check to quote."""
     try:

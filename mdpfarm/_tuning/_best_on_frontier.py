@@ -10,11 +10,12 @@ import numpy as np
 
 from mdpfarm._engines import shares_of_rows
 from mdpfarm._model import Metrics
-from mdpfarm._policies import Policy, Thresholds, rules_for
+from mdpfarm._policies import BulkSetup, Policy, StaggeredThreshold, Static, Thresholds, rules_for
 from mdpfarm._support import SizeLimitError, Tabular
 from mdpfarm._tuning._branching import PROVEN, branch_and_bound
 from mdpfarm._tuning._descent import descend_each, lower
-from mdpfarm._tuning._goals import Goal, ProductCost
+from mdpfarm._tuning._family_searches import tuned
+from mdpfarm._tuning._goals import Goal, MeansOnlyError, ProductCost
 from mdpfarm._tuning._hull import FrontierPoint, Hull, Pair
 from mdpfarm._tuning._trials import Trials
 from mdpfarm._tuning._tune import Tuning, measured
@@ -23,6 +24,8 @@ _MOST_SOLVES = 300
 _MOST_EXTENSIONS = 12
 _STAIRS = 32
 _ROWS_NUDGED = 3
+# Corners that only start a local search are found to this share of the cost.
+_ROUGH = 1e-3
 # Each server adds two thresholds, so on more than this many, branching gets nowhere.
 _MOST_BRANCHED = 6
 
@@ -33,7 +36,8 @@ class BestPolicy(Tabular):
 
     No policy, even a randomised one, costs less than `lower_bound`; under a limit on the mean,
     mixing two neighbouring corners of the frontier reaches it. `proven` says that the cost is
-    within 1e-8 of it. A percentile limit has no bound.
+    within 1e-8 of it. A percentile limit has no bound, nor has a cost that reads the variance or a
+    percentile.
 
     `proven_among_thresholds` is the weaker claim that no policy with one turn-on and one turn-off
     threshold for each server is better by over 1e-8 of the cost.
@@ -65,7 +69,10 @@ def best_policy(hull: Hull, goal: Goal, rivals: list[Tuning]) -> BestPolicy:
     """Search along the frontier. One of the tuned `rivals` is returned if it does better."""
     bound = None
     if goal.limit is None:
-        policy, bound = _least_cost(hull, goal)
+        try:
+            policy, bound = _least_cost(hull, goal)
+        except MeansOnlyError:
+            policy = _least_cost_beyond_means(hull, goal)
     elif goal.percentile is None:
         policy, bound = _least_power(hull, goal, goal.limit)
     else:
@@ -77,11 +84,10 @@ def best_policy(hull: Hull, goal: Goal, rivals: list[Tuning]) -> BestPolicy:
         if not settled and isinstance(policy, Thresholds):
             rows = _ROWS_NUDGED if goal.percentile else 2 * _ROWS_NUDGED
             policy = min(policy, _nudged(trials, policy, rows), key=trials)
-    metrics = measured(hull.farm, policy, goal)
+    cost, metrics = goal.measure(hull.farm, policy, measured(hull.farm, policy, goal))
     for rival in rivals:
-        if rival.same_hardware and lower(rival.cost, goal.value(metrics)):
-            policy, metrics = rival.policy, rival.metrics
-    cost = goal.value(metrics)
+        if rival.same_hardware and lower(rival.cost, cost):
+            policy, cost, metrics = rival.policy, rival.cost, rival.metrics
     return BestPolicy(
         policy=policy,
         cost=cost,
@@ -117,6 +123,19 @@ def _least_cost(hull: Hull, goal: Goal) -> tuple[Policy, float]:
             return best.policy, min(beyond, *floors.values())
 
 
+def _least_cost_beyond_means(hull: Hull, goal: Goal) -> Policy:
+    """A local search from the best corner, against tuned families. Corners minimise only means."""
+    trials = Trials(hull.farm, goal)
+    for _ in range(_MOST_EXTENSIONS):
+        hull.refine(_ROUGH)
+        corner = min((point.policy for point in hull.points), key=trials)
+        if lower(trials(corner), trials(hull.points[-1].policy)) or not _extended(hull):
+            break
+    families = Static, BulkSetup, StaggeredThreshold
+    rivals = (tuned(one.family, Trials(hull.farm, goal), None, None)[0] for one in families)
+    return min(corner, _nudged(trials, corner), *rivals, key=trials)
+
+
 def _floor(hull: Hull, goal: Goal, pair: Pair, apex: tuple[float, float]) -> float:
     return _least_along(hull, goal, [_place(pair[0]), apex, _place(pair[1])])
 
@@ -129,7 +148,7 @@ def _floor_beyond(hull: Hull, goal: Goal) -> float:
 
 def _least_along(hull: Hull, goal: Goal, path: list[tuple[float, float]]) -> float:
     """A lower bound on the cost along a falling path of (response time, excess power)."""
-    if not isinstance(goal.cost, ProductCost):  # All that is known is that it never falls.
+    if type(goal.cost) is not ProductCost:  # All that is known is that it never falls.
         steps = np.concatenate(
             [np.linspace(a, b, _STAIRS + 1) for a, b in itertools.pairwise(path)]
         )

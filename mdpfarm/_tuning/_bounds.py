@@ -52,7 +52,7 @@ class Bounds:
             return Bound(max(least, known.score))
         if goal.limit is not None:
             return self._least_power(box, known, goal.limit, enough)
-        if isinstance(goal.cost, ProductCost):
+        if type(goal.cost) is ProductCost:  # A subclass may be any function.
             return self._least_product(box, known, goal.cost, idling, enough)
         return known
 

@@ -1,17 +1,18 @@
 """`compare`: what each simple family loses against the optimum."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from mdpfarm._catalogue import PolicyLike, as_policy, fitting_policy, name_of
+from mdpfarm._catalogue import PolicyLike, as_policy, fitting_policy, names_of
 from mdpfarm._model import Farm, Prices, beta_meaning, prices_for
 from mdpfarm._optimum import Solution, evaluate, solve
 from mdpfarm._policies import AlwaysOn, Optimal, Policy, Schedule, SquareRoot, Static, runs_on_clock
 from mdpfarm._support import Columns, ConvergenceError, SizeLimitError, Tabular, columns_of, row_of
 from mdpfarm._tuning._each_family import best_of_each
 from mdpfarm._tuning._phase_blind import best_blind
-from mdpfarm._tuning._simulated import simulated_rivals
+from mdpfarm._tuning._simulated import AT_PEAK, EXPONENTIAL, simulated_rivals
 from mdpfarm._tuning._trials import Tried
 from mdpfarm._tuning._tune import Tuning, best_member, checked_wake_rate, has_hardware
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from mdpfarm._simulation import Simulation
 
 _OF_A_RUN = "cost_interval", "intervals", "jobs", "seed", "warnings"
+_RESERVED = dict.fromkeys((EXPONENTIAL, AT_PEAK, "phase-blind"))
 # The exact costs of two engines agree to this share, without a clock and with one.
 _ROUNDING, _ROUNDING_ON_CLOCK = 1e-10, 1e-7
 
@@ -27,8 +29,10 @@ _ROUNDING, _ROUNDING_ON_CLOCK = 1e-10, 1e-7
 class Contender(Tuning):
     """A policy set against the optimum. `gap` is cost / optimal cost - 1.
 
-    `name` is its POLICY string, or the path that it was read from. The gap can be negative only
-    where `same_hardware` is false, the policy is simulated, or the optimum isn't certified.
+    `name` is its POLICY string, or the path that it was read from. Given policies that would share
+    a name each get a digest of their content after it, as in ``thresholds#5d41402a``. The gap can
+    be negative only where `same_hardware` is false, the policy is simulated, or the optimum isn't
+    certified.
 
     A simulated policy decides at every event, where the optimum waits for a tick. Its cost and
     metrics are those of its `simulation`, and `gap_interval` is the gap's 95% interval.
@@ -60,13 +64,15 @@ class Comparison(Tabular):
 
     `left_out` names the families that are past a size limit here, unstable, or unsupported.
     Under bursty traffic, `phase_blind` is the best policy found that doesn't see the phase, so its
-    gap is the most that knowing the phase is worth.
+    gap is the most that knowing the phase is worth. `given` has the names in `families` of the
+    policies that were given, in the order given.
     """
 
     optimum: Solution
     families: tuple[Contender, ...]
     left_out: tuple[str, ...] = ()
     phase_blind: Contender | None = None
+    given: tuple[str, ...] = ()
 
     _headline = "optimum.farm.servers optimum.beta optimal_cost=optimum.cost families"
 
@@ -82,6 +88,7 @@ class Comparison(Tabular):
         return {
             "optimum": self.optimum.to_dict(),
             "families": [family.to_dict() for family in self.families],
+            "given": list(self.given),
             "left_out": list(self.left_out),
             "warnings": list(self.warnings),
             **({"phase_blind": blind.to_dict() | blind.policy._stored()} if blind else {}),
@@ -133,11 +140,15 @@ def compare(
     Keeping every server on costs 21% more than the optimum.
     """
     prices, wake_rate = prices_for(farm, beta, switch_cost), checked_wake_rate(wake_rate)
-    sources = [policies] if isinstance(policies, str | Policy) else policies
-    given = {name_of(source, policy := as_policy(source)): policy for source in sources}
+    sources: list[PolicyLike] = (
+        [policies] if isinstance(policies, str | os.PathLike | Policy) else list(policies)
+    )
+    chosen = list(map(as_policy, sources))
     if farm.tick or farm.load_curve:
-        return _on_clock(farm, prices, given, wake_rate)
+        return _on_clock(farm, prices, sources, chosen, wake_rate)
     wake_rate = wake_rate or farm.sleep_wake_rate
+    names = names_of(sources, chosen, _RESERVED)
+    given = dict(zip(names, chosen, strict=True))
     own = {name: _evaluated(farm, policy, prices) for name, policy in given.items()}
     best = solve(farm, beta=prices.beta, switch_cost=prices.switch_cost)
     found = best_of_each(farm, prices, wake_rate)
@@ -152,27 +163,38 @@ def compare(
         families=_ranked(_contenders(found, own, best)),
         left_out=tuple(name for name, entry in found.items() if entry is None),
         phase_blind=blind,
+        given=tuple(names),
     )
 
 
 def _on_clock(
-    farm: Farm, prices: Prices, given: dict[str, Policy], wake_rate: float | None
+    farm: Farm,
+    prices: Prices,
+    sources: list[PolicyLike],
+    chosen: list[Policy],
+    wake_rate: float | None,
 ) -> Comparison:
-    for policy in given.values():
+    for policy in chosen:
         fitting_policy(farm, policy)
     best = solve(farm, beta=prices.beta, switch_cost=prices.switch_cost)
     farm = best.farm
+    exact = [Static.family, AlwaysOn.family, SquareRoot.family]
+    exact += [Schedule.family] * bool(farm.load_curve)
+    tried: Tried = {}
+    found = {name: _within_limits(farm, name, prices, tried) for name in exact}
+    taken = {str(one.policy): one.policy for one in found.values() if one}
+    names = names_of(sources, chosen, {**_RESERVED, **taken})
+    given = dict(zip(names, chosen, strict=True))
     own = {
         name: _evaluated(farm, best.policy if isinstance(policy, Optimal) else policy, prices)
         for name, policy in given.items()
         if runs_on_clock(policy) or isinstance(policy, Optimal)
     }
-    exact = [Static.family, AlwaysOn.family, SquareRoot.family]
-    exact += [Schedule.family] * bool(farm.load_curve)
-    tried: Tried = {}
-    found = {name: _within_limits(farm, name, prices, tried) for name in exact}
-    others = {name: policy for name, policy in given.items() if name not in own}
+    others = {name: policy for name, policy in sorted(given.items()) if name not in own}
     runs, left_out = simulated_rivals(farm, prices, wake_rate, others)
+    # One rule can appear twice: as given, deciding at the ticks, and as a simulated family.
+    twins = {name: f"{name} (at ticks)" for name in own if name in runs}
+    own = {twins.get(name, name): one for name, one in own.items()}
     simulated = [
         Contender(
             name=name,
@@ -194,6 +216,7 @@ def _on_clock(
         optimum=best,
         families=_ranked([*_contenders(found, own, best), *simulated]),
         left_out=(*(name for name, entry in found.items() if entry is None), *left_out),
+        given=tuple(twins.get(name, name) for name in names),
     )
 
 
@@ -218,7 +241,9 @@ def _contenders(
     """A given policy that is also its family's best is listed once."""
     entries = [(str(entry.policy), entry) for entry in found.values() if entry]
     listed = [(name, entry.policy) for name, entry in entries]
-    entries += [(name, one) for name, one in given.items() if (name, one.policy) not in listed]
+    entries += [
+        (name, one) for name, one in sorted(given.items()) if (name, one.policy) not in listed
+    ]
     return [_contender(name, entry, best) for name, entry in entries]
 
 

@@ -153,7 +153,7 @@ def optimize(
     - `farm`: the servers and their traffic.
     - `cost`: what to minimise. It is "erp" (mean power times mean response time), a `ProductCost`,
       or a function of the `Metrics` that depends only on those two means, and never falls as they
-      rise.
+      rise. One that reads the variance or a percentile gets a local search, with no bound.
     - `max_response_time`: asks instead for the least mean power that keeps the mean response time
       within this limit.
     - `percentile`: puts that limit on a percentile, such as 95, in place of the mean.

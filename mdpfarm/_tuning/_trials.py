@@ -88,7 +88,11 @@ class Trials:
         if metrics is None:
             return math.inf
         excess = 0.0 if goal.limit is None else self._excess(policy, metrics, goal.limit)
-        return self._penalty * (1 + excess) if excess > 0 else goal.value(metrics)
+        if excess > 0:
+            return self._penalty * (1 + excess)
+        cost, read = goal.measure(farm, policy, metrics)
+        self.quick &= read is metrics
+        return cost
 
     def _excess(self, policy: Policy, metrics: Metrics, limit: float) -> float:
         mean = metrics.mean_response_time / limit

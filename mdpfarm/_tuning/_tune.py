@@ -61,7 +61,8 @@ def tune(
     - `family`: the kind of policy, such as "static" (keep some servers on) or "bulk".
     - `beta`, `switch_cost`: the weights in the cost that is minimised, as in `solve`.
     - `cost`: another cost to minimise. It is "erp" (mean power times mean response time), or any
-      function of the `Metrics`.
+      function of the `Metrics`. It may read `var_response_time` and any of the `percentiles`,
+      which makes the search slower.
     - `max_response_time`: asks instead for the least mean power that keeps the mean response time
       within this limit.
     - `percentile`: puts that limit on a percentile, such as 95, in place of the mean.
@@ -117,10 +118,8 @@ def best_member(
         policy, search = tuned(family, trials, prices, wake_rate)
     if (metrics := _exactly(trials, policy)) is None:
         return None
-    same = has_hardware(farm, policy)
-    return Tuning(
-        policy=policy, cost=goal.value(metrics), metrics=metrics, search=search, same_hardware=same
-    )
+    (cost, metrics), same = goal.measure(farm, policy, metrics), has_hardware(farm, policy)
+    return Tuning(policy=policy, cost=cost, metrics=metrics, search=search, same_hardware=same)
 
 
 def _exactly(trials: Trials, policy: Policy) -> Metrics | None:

@@ -165,8 +165,8 @@ def _summary(results: "Sequence[_simulation.Simulation]", laws: dict[str, str | 
 def _cluster_line(results: "Sequence[_simulation.Simulation]") -> str:
     if not (routing := results[0].routing):
         return ""
-    delays = {one.policy.family: one.metric_delay for one in results}
-    ages = [f"{age:g} s old for {family}" for family, age in delays.items() if age is not None]
+    delays = dict.fromkeys((one.policy.family, one.metric_delay) for one in results)
+    ages = [f"{age:g} s old for {family}" for family, age in delays if age is not None]
     return f"A cluster with {routing} routing" + f"; metrics are {', '.join(ages)}" * bool(ages)
 
 
