@@ -4,7 +4,7 @@ With one-step costs c and transition matrix P, let T v be the best of one step f
 
     (T v)(s) = min over the actions a of state s of  c(s, a) + b * sum over t of P(t | s, a) v(t).
 
-`discounted` solves v = T v for a discount b under 1, and `finite_horizon` applies T once for each
+`discounted` solves v = T v for a discount b up to 1, and `finite_horizon` applies T once for each
 step. `policy_iteration`, `relative_value_iteration` and `linear_program` find the average cost g
 and a bias v with g + v = T v, for b = 1.
 
@@ -12,7 +12,9 @@ Every solution carries a bound on its error. A solver that can't prove its toler
 `ConvergenceError`.
 """
 
-from mdpfarm._engines import farm_mdp
+import numpy as _np
+
+from mdpfarm import _engines
 from mdpfarm._mdp import (
     Action,
     DiscountedSolution,
@@ -32,6 +34,7 @@ from mdpfarm._mdp import (
     stationary_distribution,
     write,
 )
+from mdpfarm._model import Farm as _Farm
 
 __all__ = [
     "Action",
@@ -53,3 +56,20 @@ __all__ = [
     "stationary_distribution",
     "write",
 ]
+
+
+def farm_mdp(
+    farm: _Farm, *, max_jobs: int, beta: float | None = None, switch_cost: float = 0.0
+) -> FiniteMDP:
+    """The farm's MDP with its full action set, cut off at `max_jobs`.
+
+    With i servers on and j jobs, the state is s = i * (max_jobs + 1) + j. Its action a, from -i
+    (turn all off) to C - i (set up all the others), is pair s * (C + 1) + i + a, and has the action
+    number i + a. Turning off takes no time.
+    """
+    model = _engines.farm_mdp(farm, max_jobs=max_jobs, beta=beta, switch_cost=switch_cost)
+    choices = len(model.states) // model.size
+    row = model.size // choices
+    becomes = _np.minimum(model.states, model.actions * row + model.states % row)
+    model._becomes = becomes, becomes * choices + model.actions
+    return model

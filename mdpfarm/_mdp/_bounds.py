@@ -15,7 +15,6 @@ from mdpfarm._mdp._problem import FiniteMDP, Matrix
 from mdpfarm._support import Floats, Ints
 
 _ROUNDING = 2.0**-52
-_MOST_ROUNDS = 100
 
 
 def relative_width(low: float, high: float) -> float:
@@ -76,18 +75,29 @@ def cost_bounds(
     return low, 0.0 - least_average(-mdp.costs[used], -above[used], -tolerance)
 
 
-def lasting_pairs(mdp: FiniteMDP) -> Any:
-    """A mask that holds every pair that some policy uses for ever, and few others."""
-    rows, lasting = mdp.transitions, np.ones(len(mdp.costs), bool)
+def lasting_pairs(mdp: FiniteMDP, among: Any = True) -> Any:
+    """A mask of the pairs that a policy can use for ever, if it keeps to the mask `among`.
+
+    These make up the maximal end components.
+    """
+    rows, lasting = mdp.transitions, np.ones(len(mdp.costs), bool) & among
     pair = np.repeat(np.arange(len(lasting)), np.diff(rows.indptr))
     source, target = mdp.states[pair], rows.indices
-    for _ in range(_MOST_ROUNDS):
+    while True:
+        kept = lasting[pair] & (source != target)
+        pair, source, target = pair[kept], source[kept], target[kept]
         graph = sparse.csr_array((np.ones(len(pair)), (source, target)), (mdp.size, mdp.size))
         part = connected_components(graph, connection="strong")[1]
-        leaving = pair[part[source] != part[target]]
-        if not len(leaving):
-            break
-        lasting[leaving] = False
-        kept = lasting[pair]
-        pair, source, target = pair[kept], source[kept], target[kept]
-    return lasting
+        leaving = np.unique(pair[part[source] != part[target]]).tolist()
+        if not leaving:
+            return lasting
+        # A state with no move left takes with it the pairs that lead there. Following that up at
+        # once spares a long line of states a round for each.
+        into = sparse.csr_array((np.ones(len(pair)), (target, pair)), (mdp.size, len(lasting)))
+        moves = np.bincount(mdp.states[np.unique(pair)], minlength=mdp.size)
+        while leaving:
+            if lasting[lost := leaving.pop()]:
+                lasting[lost], state = False, mdp.states[lost]
+                moves[state] -= 1
+                if not moves[state]:
+                    leaving += into.indices[into.indptr[state] : into.indptr[state + 1]].tolist()

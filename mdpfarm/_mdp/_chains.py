@@ -63,7 +63,7 @@ def gain_and_bias(chain: Matrix, costs: Floats) -> tuple[Floats, Floats]:
     if passing.any():
         states = np.flatnonzero(passing)
         leaving = chain[states]
-        factors = _factor(_outflow(chain)[states][:, states])
+        factors = factor(outflow(chain)[states][:, states])
         # Gains are taken relative to one class, so that equal gains stay exactly equal.
         origin = gain[classes[0][0]]
         gain[states] = origin + factors.solve(leaving @ np.where(passing, 0.0, gain - origin))
@@ -82,7 +82,7 @@ def stationary_law(chain: Matrix, states: Ints) -> Floats:
 def _law_by_lu(chain: Matrix) -> Floats | None:
     """The law, unless the biases of some random costs show that the chain mixes too slowly."""
     try:
-        factors: Any = _factor(_bordered(chain, 0))  # The stubs lack `trans`.
+        factors: Any = factor(_bordered(chain, 0))  # The stubs lack `trans`.
     except ConvergenceError:
         return None
     size = chain.shape[0]
@@ -117,7 +117,7 @@ def one_class(
     chain: Matrix, costs: Floats, anchor: int, discount: float = 0.0
 ) -> tuple[Floats, Floats]:
     """The gain and bias of a chain with one recurrent class, with the bias 0 at `anchor`."""
-    factors = _factor(_bordered(chain, anchor, discount))
+    factors = factor(_bordered(chain, anchor, discount))
     gain, bias, residual = 0.0, np.zeros(len(costs)), costs
     for _ in range(2):  # The second pass corrects the rounding of the first.
         step = factors.solve(residual)
@@ -128,7 +128,7 @@ def one_class(
     return np.full(len(costs), gain), bias
 
 
-def _outflow(chain: Matrix, discount: float = 0.0) -> Matrix:
+def outflow(chain: Matrix, discount: float = 0.0) -> Matrix:
     """I - P, with a diagonal that is the sum of the moves: 1 - P(s, s) would lose the rare ones."""
     moves, leaving = moves_of(chain)
     return sparse.csr_array(sparse.diags_array(leaving + discount) - moves)
@@ -140,12 +140,13 @@ def _bordered(chain: Matrix, anchor: int, discount: float = 0.0) -> Matrix:
     others = np.ones(size)
     others[anchor] = 0.0
     ones = sparse.csr_array((np.ones(size), (np.arange(size), np.full(size, anchor))), chain.shape)
-    return sparse.csr_array(_outflow(chain, discount) @ sparse.diags_array(others) + ones)
+    return sparse.csr_array(outflow(chain, discount) @ sparse.diags_array(others) + ones)
 
 
-def _factor(system: Any) -> "SuperLU[np.float64]":
+def factor(system: Any, **options: Any) -> "SuperLU[np.float64]":
+    """The LU factors of `system`, with the `options` of SciPy's `splu`."""
     try:
-        factors: SuperLU[np.float64] = splu(sparse.csc_array(system))
+        factors: SuperLU[np.float64] = splu(sparse.csc_array(system), **options)
     except RuntimeError:
         raise ConvergenceError(
             "a policy's chain is singular in double precision: some states are left too rarely. "

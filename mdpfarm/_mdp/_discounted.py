@@ -1,5 +1,6 @@
 """The least expected discounted cost, by value, policy or modified policy iteration."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from mdpfarm._mdp._discounted_bounds import (
 )
 from mdpfarm._mdp._discounted_chains import Chains
 from mdpfarm._mdp._problem import FiniteMDP
+from mdpfarm._mdp._total import least_total
 from mdpfarm._support import (
     Columns,
     ConvergenceError,
@@ -73,9 +75,10 @@ def discounted(
     """Find the policy with the best expected sum of costs or rewards, when later steps count less.
 
     - `mdp`: the model.
-    - `discount`: a number under 1. Step t counts `discount ** t` times.
+    - `discount`: from 0 to 1. Step t counts `discount ** t` times. Use 1 for a task that ends: if
+      its total isn't finite, the error names a state that shows it.
     - `method`: "value-iteration", "policy-iteration", "modified-policy-iteration", or "auto", which
-      picks between the last two.
+      picks between the last two. A discount of 1 always uses policy iteration.
     - `tolerance`: each state's value is proven to this share of its own size, or `ConvergenceError`
       is raised.
     - `max_iterations`: the most sweeps over the states.
@@ -88,17 +91,37 @@ def discounted(
     ([3.0, 4.0], [1, 0])
     """
     discount = real("discount", discount, zero=True)
-    if discount >= 1:
-        raise InputError(
-            f"discount {shown(discount)} isn't below 1. Use one from 0 to under 1; without "
-            "discounting, use finite_horizon, or policy_iteration for the average cost."
-        )
+    if discount > 1:
+        raise InputError(f"discount {shown(discount)} is above 1. Use one from 0 to 1.")
     name = method.replace("_", "-") if isinstance(method, str) else ""
     if name not in _METHODS:
         raise InputError(f"method {shown(method)} is unknown. Use one of {', '.join(_METHODS)}.")
     limit = whole("max iterations", max_iterations, least=1)
+    mdp, tolerance = require_mdp(mdp), real("tolerance", tolerance)
+    if discount == 1 and name not in ("auto", "policy-iteration"):
+        message = f"method {name} has no effect at discount 1, which uses policy iteration."
+        warnings.warn(f"{message} Leave it out.", stacklevel=2)
     with np.errstate(all="ignore"):
-        return _Search(require_mdp(mdp), discount, name, real("tolerance", tolerance), limit).run()
+        if discount < 1:
+            return _Search(mdp, discount, name, tolerance, limit).run()
+        return _solution(mdp, *least_total(mdp, tolerance, _floor(mdp), limit))
+
+
+def _floor(mdp: FiniteMDP) -> float:
+    """A value under this counts as zero. No cost, however large, raises it past 1e-9."""
+    return max(1e-9 * float(np.min(abs(mdp.costs), where=mdp.costs != 0, initial=1.0)), 1e-250)
+
+
+def _solution(
+    mdp: FiniteMDP, costs: Floats, policy: Ints, errors: Floats, iterations: int
+) -> DiscountedSolution:
+    return DiscountedSolution(
+        values=mdp.sign * costs + 0.0,
+        policy=policy,
+        actions=mdp.actions[policy],
+        errors=errors,
+        iterations=iterations,
+    )
 
 
 def require_mdp(mdp: object) -> FiniteMDP:
@@ -138,9 +161,7 @@ class _Search:
         self.restarts = self.iterations = self.next_long_proof = 0
         self.gambles = 60
         self.solved: set[int] = set()
-        # A value under this counts as zero. No cost, however large, raises it past 1e-9.
-        least = float(np.min(abs(mdp.costs), where=mdp.costs != 0, initial=1.0))
-        self.floor = max(1e-9 * least, 1e-250)
+        self.floor = _floor(mdp)
 
     def run(self) -> DiscountedSolution:
         policy = np.full(self.mdp.size, -1)
@@ -154,7 +175,8 @@ class _Search:
                 stalled = self._stalled(found, policy, allowed)
                 errors = self._errors(found, policy, allowed, stalled)
                 if errors is not None:
-                    return self._solution(policy, errors)
+                    values = self.base + self.values
+                    return _solution(self.mdp, values, policy, errors, self.chains.sweeps)
             self._require_hope(stalled)
             before = self.values.copy()
             if stalled:
@@ -271,12 +293,3 @@ class _Search:
             raise ConvergenceError(
                 f"because of rounding, {goal}. Use a larger tolerance, or a smaller discount."
             )
-
-    def _solution(self, policy: Ints, errors: Floats) -> DiscountedSolution:
-        return DiscountedSolution(
-            values=self.mdp.sign * (self.base + self.values) + 0.0,
-            policy=policy,
-            actions=self.mdp.actions[policy],
-            errors=errors,
-            iterations=self.chains.sweeps,
-        )

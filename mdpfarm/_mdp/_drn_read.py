@@ -20,7 +20,7 @@ _WHOLE = "If the file was cut short, get a whole copy."
 def read(
     path: PathLike, *, reward_model: str | None = None, maximize: bool | None = None
 ) -> FiniteMDP:
-    """Read an MDP, or a Markov chain (DTMC), from a file in Storm's DRN format.
+    """Read an MDP, or a Markov chain (DTMC), from a file in Storm's DRN format, gzipped or not.
 
     A pair's value is its state's reward plus its action's, in the file's `reward_model`. That needs
     naming only if there are several, and with none every value is 0. The values are costs, unless

@@ -11,14 +11,16 @@ The brackets hold one value for each reward model. What DRN has no place for goe
 start with `NOTE`, which Storm ignores.
 """
 
+import gzip
 import io
 import math
 import os
 import re
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import IO
+from typing import IO, Any
 
 from mdpfarm._support import (
     InputError,
@@ -36,7 +38,7 @@ _LONGEST_LINE = 1 << 20
 _BYTES_PER_PLACEHOLDER = 200
 _SECTIONS = "type", "value_type", "parameters", "placeholders", "reward_models"
 _COUNTS = "nr_states", "nr_choices"
-_PACKED = {b"\x1f\x8b": "gzip", b"\xfd7zX": "xz", b"PK\3\4": "zip"}
+_PACKED = {b"\x1f\x8b": "gzip twice", b"\xfd7zX": "xz", b"PK\3\4": "zip"}
 _NO_PARAMETERS = "Give each parameter a value in Storm, and export it again."
 
 
@@ -60,7 +62,7 @@ class Lines:
                 raise InputError("it isn't text. Save it as UTF-8.")
             if len(raw) == _LONGEST_LINE:
                 raise SizeLimitError("it is over 1 MB long. Write one item on each line.")
-            if size > limit:  # A pipe has no size to check beforehand.
+            if size > limit:  # A pipe or a gzip file has no size to check beforehand.
                 require_room("the text", size)
             line = raw.strip()
             if line and line != "\x1a" and (line[:2] != "//" or line.startswith(NOTE)):
@@ -79,8 +81,11 @@ def lines_of(path: PathLike) -> Iterator[Lines]:
         raise InputError(f"{shown(path)} is not a path. Give the name of a DRN file.")
     lines = None
     try:
-        with open(path, "rb") as file:
-            require_room("it", os.fstat(file.fileno()).st_size)
+        with open(path, "rb") as stored, ExitStack() as stack:
+            require_room("it", os.fstat(stored.fileno()).st_size)
+            file: Any = stored
+            if stored.peek(2).startswith(b"\x1f\x8b"):
+                file = stack.enter_context(gzip.GzipFile(fileobj=stored))
             start = file.peek(4)
             for mark, kind in _PACKED.items():
                 if start.startswith(mark):
@@ -88,6 +93,10 @@ def lines_of(path: PathLike) -> Iterator[Lines]:
             with io.TextIOWrapper(file, marked_encoding(start, "utf-8-sig"), "replace") as text:
                 lines = Lines(text)
                 yield lines
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(
+            f"DRN file {os.fspath(path)} is a damaged gzip file ({error}). Get a whole copy."
+        ) from None
     except OSError as error:
         raise InputError(
             f"DRN file {os.fspath(path)} can't be read ({error.strerror}). Check the path."

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mdpfarm._mdp._problem import FiniteMDP
+from mdpfarm._mdp._evaluation import policy_pairs
+from mdpfarm._mdp._problem import FiniteMDP, Labels
 from mdpfarm._mdp._solution import MDPSolution
 from mdpfarm._support import (
     Columns,
@@ -57,7 +58,8 @@ class RateModel(Tabular):
 
     def decisions(self, solution: MDPSolution) -> dict[Any, Any]:
         """The name of the action that `solution` takes in each state."""
-        return dict(zip(self.states, (self.names[pair] for pair in solution.policy), strict=True))
+        pairs = policy_pairs(self.mdp, solution)
+        return dict(zip(self.states, (self.names[pair] for pair in pairs), strict=True))
 
     def _frame(self) -> Columns:
         return {
@@ -75,6 +77,7 @@ class _Pair(NamedTuple):
     name: Any
     cost: float
     lump: float
+    rates: int
 
 
 def from_rates(
@@ -117,17 +120,22 @@ def from_rates(
     for at, state in enumerate(states):
         for action in actions(state):
             where = f"in state {shown(state)}, action {shown(action.name)}:"
+            first = len(moves)
             for target, rate in action.rates.items():
                 if rate and (checked := real(f"{where} rate", rate)):
                     moves.append((len(pairs), number(target), checked))
             rest = at if action.becomes is None else number(action.becomes)
             lump = _finite(f"{where} lump cost", action.lump_cost)
-            pairs.append(_Pair(at, rest, action.name, _cost_rate(where, action), lump))
+            rates = hash(frozenset(move[1:] for move in moves[first:]))
+            pairs.append(_Pair(at, rest, action.name, _cost_rate(where, action), lump, rates))
         if not pairs or pairs[-1].owner != at:
             raise InputError(f"state {shown(state)} has no action. Give it at least one.")
 
-    names = tuple(pair.name for pair in pairs)
-    return RateModel(_uniformized(pairs, moves, len(states)), tuple(states), names)
+    _, rests, names, _, _, hashes = zip(*pairs, strict=True)
+    mdp = _uniformized(pairs, moves, len(states))
+    mdp._labels = Labels(tuple(states), names)
+    mdp._becomes = np.array(rests), np.array(hashes)
+    return RateModel(mdp, mdp._labels.states, names)
 
 
 def _finite(name: str, value: object) -> float:
@@ -156,7 +164,7 @@ def _uniformized(pairs: list[_Pair], moves: list[tuple[int, int, float]], size: 
     own state therefore pays at the rate at which it ends, which comes to once for each visit. One
     that loops to the state that it `becomes` lasts a single step, and pays in full on that step.
     """
-    owners, rests, _, costs, lumps = zip(*pairs, strict=True)
+    owners, rests, _, costs, lumps, _ = zip(*pairs, strict=True)
     owner, rest, lump = np.array(owners), np.array(rests), np.array(lumps)
     rows, columns, rates = np.array(moves or [(0, 0, 0.0)]).T
     leaving = np.bincount(rows.astype(int), rates, len(pairs))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
+from mdpfarm._mdp._evaluation import ByPair
 from mdpfarm._mdp._policy_iteration import policy_iteration
 from mdpfarm._mdp._problem import FiniteMDP, least_by_state, owners
 from mdpfarm._mdp._solution import MDPSolution
@@ -59,7 +60,7 @@ def linear_program(
     if program.status != 0 and trusted:
         raise ConvergenceError(f"HiGHS found no optimum: {program.message} Use policy iteration.")
 
-    start = _policy_of(mdp, program, scale) if program.status == 0 else None
+    start = ByPair(_policy_of(mdp, program, scale)) if program.status == 0 else None
     settled = policy_iteration(mdp, start=start, tolerance=tolerance, max_iterations=max_iterations)
     if trusted:
         cost = mdp.sign * program.fun * scale

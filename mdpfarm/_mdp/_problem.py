@@ -1,7 +1,7 @@
 """A finite MDP in sparse state-action form."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,13 @@ from mdpfarm._mdp._arrays import pairs_from_arrays
 from mdpfarm._support import Columns, Floats, InputError, Ints, Tabular, shown
 
 Matrix = sparse.csr_array
+
+
+class Labels(NamedTuple):
+    """The user's own label for each state, and name for each pair."""
+
+    states: tuple[Any, ...]
+    names: tuple[Any, ...]
 
 
 class FiniteMDP(Tabular):
@@ -24,6 +31,9 @@ class FiniteMDP(Tabular):
     """
 
     sign: int = 1
+    _labels: Labels | None = None
+    # For each pair: the state that it enters at once (or else its own), and a key to its rates.
+    _becomes: tuple[Ints, Ints] | None = None
 
     _headline = "size transitions"
 
@@ -135,6 +145,11 @@ def least_by_state(mdp: FiniteMDP, by_pair: Floats) -> tuple[Floats, Ints]:
     pairs = np.empty(mdp.size, np.int64)
     pairs[mdp.states[hits]] = hits
     return least, pairs
+
+
+def state_name(mdp: FiniteMDP, state: int) -> str:
+    """A state as its user knows it, for a message."""
+    return shown(mdp._labels.states[state] if mdp._labels else state)
 
 
 def owners(mdp: FiniteMDP) -> Matrix:

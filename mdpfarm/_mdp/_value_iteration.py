@@ -8,6 +8,7 @@ import numpy as np
 
 from mdpfarm._mdp._bounds import cost_bounds, relative_width, residual_ranges
 from mdpfarm._mdp._chains import closed_classes
+from mdpfarm._mdp._evaluation import ByPair
 from mdpfarm._mdp._policy_iteration import policy_iteration
 from mdpfarm._mdp._problem import FiniteMDP, least_by_state, owners
 from mdpfarm._mdp._solution import MDPSolution, solution, start_matters
@@ -56,7 +57,7 @@ def relative_value_iteration(
         classes = closed_classes(mdp.transitions[policy])
         low, high = cost_bounds(mdp, policy, values, tolerance, classes)
         if not relative_width(low, high) <= tolerance:
-            found = policy_iteration(mdp, start=policy, tolerance=tolerance)
+            found = policy_iteration(mdp, start=ByPair(policy), tolerance=tolerance)
             return dataclasses.replace(found, iterations=run.done + found.iterations)
     gain = np.full(mdp.size, low / 2 + high / 2)
     return solution(mdp, mdp.bellman_step(values)[1], gain, values, (low, high), run.done)

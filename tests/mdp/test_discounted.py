@@ -195,6 +195,7 @@ HUGE = build(transitions=[[[1]]], costs=[1e308])
     ("model", "options", "error", "message"),
     [
         (FOREST, {"discount": 1}, InputError, "finite_horizon"),
+        (FOREST, {"discount": 1.5}, InputError, "above 1"),
         (FOREST, {"discount": -0.1}, InputError, "discount"),
         (FOREST, {"method": "newton"}, InputError, "value-iteration"),
         (FOREST, {"tolerance": 1e-18}, ConvergenceError, "rounding"),

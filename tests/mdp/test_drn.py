@@ -120,8 +120,28 @@ def test_a_fault_is_named(saved, old, new, message):
         mdp.read(saved(TEXT.replace(old, new)))
 
 
+def test_a_gzipped_file_is_the_same_model(saved):
+    plain = mdp.read(saved(TEXT), reward_model="time")
+    packed = mdp.read(saved(gzip.compress(TEXT.encode("utf-16"))), reward_model="time")
+    assert packed.costs.tolist() == plain.costs.tolist()
+    assert packed.transitions.toarray().tolist() == plain.transitions.toarray().tolist()
+
+
+def test_a_damaged_gzip_file_is_refused(saved):
+    whole = gzip.compress(TEXT.encode())
+    for content in whole[:5], whole[:-3], whole[:-8] + bytes(8), whole[:10] + b"\xff" * 40:
+        with pytest.raises(mf.InputError, match="damaged gzip"):
+            mdp.read(saved(content), reward_model="time")
+
+
+def test_the_size_limit_counts_the_unpacked_text(saved, monkeypatch):
+    monkeypatch.setenv("MDPFARM_MAX_GB", "0.001")
+    with pytest.raises(mf.SizeLimitError, match="the text"):
+        mdp.read(saved(gzip.compress((b"//" + b"x" * 999 + b"\n") * 3000)))
+
+
 def test_what_is_not_a_drn_file(saved, tmp_path):
-    for content, message in (b"", "ends before"), (gzip.compress(b"a"), "gzip"), (b"\0", "text"):
+    for content, message in (b"", "ends before"), (b"PK\3\4", "zip"), (b"\0", "text"):
         with pytest.raises(mf.InputError, match=message):
             mdp.read(saved(content))
     with pytest.raises(mf.InputError, match="can't be read"):
