@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         name_of,
         names_of,
         parse,
+        unused_under,
     )
 else:
     __getattr__ = front_door(__name__)

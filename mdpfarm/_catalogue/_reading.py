@@ -11,15 +11,18 @@ from mdpfarm._autoscalers import (
     KEDALearned,
     require_room,
 )
-from mdpfarm._model import Farm
+from mdpfarm._model import Farm, unused_keys
 from mdpfarm._policies import (
     FAMILIES,
     FILE_VERSION,
+    AlwaysOn,
     Clocked,
     ClockPolicy,
     Optimal,
     Policy,
     Schedule,
+    Sleep,
+    Static,
     Table,
     Thresholds,
     clock_rules,
@@ -29,7 +32,7 @@ from mdpfarm._policies import (
     rules_for,
     visited_rows,
 )
-from mdpfarm._support import InputError, PathLike, build, named, parse_spec, reading, shown
+from mdpfarm._support import InputError, PathLike, Unused, build, named, parse_spec, reading, shown
 
 PolicyLike = Policy | PathLike
 
@@ -117,6 +120,16 @@ def fitting_policy(farm: Farm, source: PolicyLike) -> Policy:
     elif not isinstance(policy, Optimal):
         visited_rows(farm, rules_for(policy, farm))
     return policy
+
+
+def unused_under(farm: Farm, policies: Sequence[Policy]) -> list[Unused]:
+    """The farm's keys that none of these policies uses, for `warn_unused`."""
+    return unused_keys(
+        farm,
+        sleeps=any(isinstance(one, Sleep) and one.sleepers for one in policies),
+        follows_farm=any(isinstance(one, Table | Optimal) for one in policies),
+        starts=not all(isinstance(one, AlwaysOn | Static) for one in policies),
+    )
 
 
 def _build(name: object, values: Mapping[str, object]) -> Policy:

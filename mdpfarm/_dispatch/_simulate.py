@@ -22,6 +22,7 @@ from mdpfarm._support import (
     percents,
     real,
     shown,
+    warn_unused,
     whole,
 )
 from mdpfarm._times import DistributionLike
@@ -100,6 +101,16 @@ def simulate(
         power_weight=power_weight,
         switch_off=switch_off,
     ).mixes()
+    starts = any(one.setup_delays[~one.never_off].any() for one in mixes)
+    warn_unused(
+        (
+            "base",
+            base != "sita-e" and dispatcher not in IMPROVERS,
+            "only fpi and lookahead have a base",
+        ),
+        ("setup_delays", mixes[0].setup_delays.any() and not starts, "no server switches off"),
+        ("setup_shape", setup_shape != "deterministic" and not starts, "no server has a setup"),
+    )
 
     results = []
     for number, system in enumerate(mixes, start=1):

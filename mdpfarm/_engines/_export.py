@@ -5,8 +5,16 @@ from pathlib import Path
 from mdpfarm._engines._clocked_mdp import clocked_model
 from mdpfarm._engines._richer import EXPORT_FORMATS, npz_of, uniformized_file
 from mdpfarm._mdp import drn_lines
-from mdpfarm._model import CLOCK, Farm, Prices, prices_for, require_clock_for_curve
-from mdpfarm._support import InputError, PathLike, named, report, whole, write_atomically
+from mdpfarm._model import CLOCK, Farm, Prices, prices_for, require_clock_for_curve, unused_keys
+from mdpfarm._support import (
+    InputError,
+    PathLike,
+    named,
+    report,
+    warn_unused,
+    whole,
+    write_atomically,
+)
 
 # The formats for a farm on a clock, and the bytes that each needs for a transition.
 _ON_A_CLOCK = {"drn": 110, "npz": 50}
@@ -37,6 +45,7 @@ def exported(
     prices, last = prices_for(farm, beta, switch_cost), whole("max jobs", max_jobs, least=1)
     kind = named("format", kind, {name: name for name in EXPORT_FORMATS})
     require_clock_for_curve(farm)
+    warn_unused(*unused_keys(farm))
     return (uniformized_file if farm.tick is None else _clocked_file)(farm, prices, last, kind)
 
 

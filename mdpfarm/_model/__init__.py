@@ -38,6 +38,7 @@ if TYPE_CHECKING:
         features,
         most_starting,
         require_only,
+        unused_keys,
     )
     from mdpfarm._model._markov_modulated import MarkovModulated
     from mdpfarm._model._metrics import Metrics, metrics_from

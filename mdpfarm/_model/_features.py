@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from mdpfarm._support import InputError
+from mdpfarm._support import InputError, Unused
 
 if TYPE_CHECKING:
     from mdpfarm._model._farm import Farm
@@ -30,6 +30,36 @@ def features(farm: "Farm") -> list[str]:
         CLOCK: farm.tick,
     }
     return [name for name, used in dropped.items() if used]
+
+
+def unused_keys(
+    farm: "Farm", *, sleeps: object = False, follows_farm: bool = True, starts: bool = True
+) -> list[Unused]:
+    """The farm's keys that can go unused, for `warn_unused`.
+
+    A policy that `follows_farm` uses the farm's sleep state, if there is one. One that `sleeps` has
+    a wake rate of its own. One that `starts` servers needs setups.
+    """
+    wakes, fixed = farm.sleep_wake_rate, "no policy here starts or stops a server"
+    return [
+        (
+            "sleep_power",
+            farm.sleep_power and not (sleeps or (wakes and follows_farm)),
+            "no server sleeps here",
+        ),
+        (
+            "sleep_wake_rate",
+            wakes and not follows_farm,
+            "no policy here uses the farm's sleep state",
+        ),
+        (
+            "max_starting",
+            (farm.max_starting or 0) >= farm.servers,
+            "it lets every server start at once",
+        ),
+        ("max_starting", farm.max_starting and not starts, fixed),
+        ("cancel", not farm.cancel and not starts, fixed),
+    ]
 
 
 def described(farm: "Farm") -> str:

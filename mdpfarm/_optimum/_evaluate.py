@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from mdpfarm._catalogue import PolicyLike, as_policy, name_of
+from mdpfarm._catalogue import PolicyLike, as_policy, name_of, unused_under
 from mdpfarm._engines import Distributions, metrics_of
 from mdpfarm._model import Farm, Metrics, Prices, prices_for, require_clock_for_curve
 from mdpfarm._optimum._check_theorems import check_theorems as checked
 from mdpfarm._optimum._solve import resolved
-from mdpfarm._policies import rules_for, visited_rows
-from mdpfarm._support import ConvergenceError, InputError, percents
+from mdpfarm._policies import Optimal, Policy, rules_for, visited_rows
+from mdpfarm._support import ConvergenceError, InputError, percents, warn_unused
 from mdpfarm._theorems import Theorems
 
 
@@ -47,8 +47,10 @@ def evaluate(
         raise InputError(
             "exact variances and percentiles don't support --tick. Leave them out, or use simulate."
         )
-    policy = resolved(farm, policy, prices)
+    given = as_policy(policy)
+    policy = resolved(farm, given, prices)
     metrics = metrics_of(farm, policy)
+    _warn_unused(farm, given, beta, switch_cost)
     if not variance and not wanted:
         return metrics
     law = Distributions(farm, rules_for(policy, farm)).response_time
@@ -76,9 +78,21 @@ def distributions(
     >>> round(laws.jobs.mean, 3), round(laws.response_time.percentile(95), 3)
     (1.0, 5.991)
     """
-    rules = rules_for(resolved(farm, policy, prices_for(farm, beta, switch_cost)), farm)
+    prices, given = prices_for(farm, beta, switch_cost), as_policy(policy)
+    rules = rules_for(resolved(farm, given, prices), farm)
     visited_rows(farm, rules)
+    _warn_unused(farm, given, beta, switch_cost)
     return Distributions(farm, rules)
+
+
+def _warn_unused(farm: Farm, policy: Policy, beta: float | None, switch_cost: float) -> None:
+    fixed = not isinstance(policy, Optimal)
+    why = 'only the policy "optimal" depends on it. For a cost, give it to Metrics.cost'
+    warn_unused(
+        *unused_under(farm, [policy]),
+        ("beta", fixed and beta is not None, why),
+        ("switch_cost", fixed and switch_cost, why),
+    )
 
 
 @dataclass(frozen=True)

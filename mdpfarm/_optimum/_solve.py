@@ -4,10 +4,10 @@ import warnings
 
 from mdpfarm._catalogue import PolicyLike, as_policy
 from mdpfarm._engines import engine_for
-from mdpfarm._model import Farm, Prices, prices_for, require_clock_for_curve
+from mdpfarm._model import Farm, Prices, prices_for, require_clock_for_curve, unused_keys
 from mdpfarm._optimum._solution import Solution, solution_from
 from mdpfarm._policies import Optimal, Policy
-from mdpfarm._support import CutOffWarning
+from mdpfarm._support import CutOffWarning, warn_unused
 
 
 def solve(
@@ -49,6 +49,7 @@ def solve(
     prices = prices_for(farm, beta, switch_cost)
     require_clock_for_curve(farm)
     engine, settings = engine_for(farm, method, max_jobs, tolerance, max_iterations)
+    warn_unused(*unused_keys(farm))
     answer = engine.optimum(farm, prices, settings)
     for note in answer.warnings:
         warnings.warn(note, CutOffWarning, stacklevel=2)

@@ -20,7 +20,7 @@ from mdpfarm._policies._families import (
 from mdpfarm._policies._reactive import OneAtATime, Setup
 from mdpfarm._policies._rules import Rules, visited_rows
 from mdpfarm._policies._thresholds import Thresholds
-from mdpfarm._support import Floats, InputError, Ints, shown, whole
+from mdpfarm._support import Floats, InputError, Ints, require_memory, shown, whole
 
 _BY_THRESHOLDS = BulkSetup, StaggeredThreshold, ReserveBlock, Setup, OneAtATime, Thresholds
 
@@ -81,6 +81,9 @@ class ClockPolicy(Policy):
 def clock_rules(policy: Policy, farm: Farm) -> ClockRules:
     """The rules of `policy` on a farm with a tick. Thresholds are looked at only at ticks."""
     require_farm(farm)
+    if farm.tick:
+        ticks = setup_ticks(farm) + cycle_ticks(farm)
+        require_memory(f"a setup and a cycle of {ticks:,} ticks", 48 * ticks, "Use a longer tick")
     if isinstance(policy, ClockPolicy):
         policy._require_tick(farm)
         return policy._clock_rules(farm)

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         variance,
         warm_up,
     )
+    from mdpfarm._simulation._timing import require_few_changes
     from mdpfarm._simulation._warning import SimulationWarning
     from mdpfarm._simulation._workload import TimeLike, own_rate, replaced, time_law
 else:

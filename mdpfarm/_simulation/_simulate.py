@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from mdpfarm import _optimum
 from mdpfarm._autoscalers import Autoscaler, require_ticks
-from mdpfarm._catalogue import PolicyLike, as_policy, fitting_policy, names_of
+from mdpfarm._catalogue import PolicyLike, as_policy, fitting_policy, names_of, unused_under
 from mdpfarm._model import (
     BURSTS,
     CLOCK,
@@ -21,7 +21,7 @@ from mdpfarm._model import (
     prices_for,
     require_only,
 )
-from mdpfarm._policies import Optimal, Policy, Rules, Table
+from mdpfarm._policies import AlwaysOn, Optimal, Policy, Rules, Static, Table
 from mdpfarm._simulation._arrivals import ArrivalsLike
 from mdpfarm._simulation._cluster import checked_cluster, delay_of
 from mdpfarm._simulation._curve import few_cycles
@@ -30,10 +30,16 @@ from mdpfarm._simulation._length import checked_length, checked_seed, run_togeth
 from mdpfarm._simulation._result import Simulation
 from mdpfarm._simulation._run import Run
 from mdpfarm._simulation._simulator import starting_rules
-from mdpfarm._simulation._timing import needs_clock, off_the_clock, require_few_ticks, timed_farm
+from mdpfarm._simulation._timing import (
+    needs_clock,
+    off_the_clock,
+    require_few_changes,
+    require_few_ticks,
+    timed_farm,
+)
 from mdpfarm._simulation._warning import SimulationWarning
 from mdpfarm._simulation._workload import TimeLike, replaced, time_law, workload_for
-from mdpfarm._support import InputError, percents, shown, whole
+from mdpfarm._support import InputError, percents, shown, warn_unused, whole
 from mdpfarm._times import Distribution
 
 
@@ -169,6 +175,7 @@ def simulate_all(
     actual = [_resolved(farm, one, prices) for one in chosen]
     farms = [timed_farm(farm, one) for one in actual]
     checked_cluster(farm, actual, routing, metric_delay)  # The optimum's kind is known only now.
+    require_few_changes(workload.arrivals, (length.warm_up + length.jobs) / farm.arrival_rate)
     for timed in farms:
         require_few_ticks(timed, length.warm_up + length.jobs)
     if any(isinstance(one, Autoscaler) for one in actual):
@@ -177,6 +184,17 @@ def simulate_all(
     if any(one.sleepers for one in rules):
         require_only(farm, "the sleep family", SLOTS, MAX_STARTING, SLEEP, BURSTS, CLOCK, CURVE)
     waits = _idle_waits(idle_wait, rules)
+    fixed = all(isinstance(one, AlwaysOn | Static) for one in chosen)
+    warn_unused(
+        *unused_under(farm, chosen),
+        ("setup", fixed and setup is not None, "no policy here starts or stops a server"),
+        (
+            "phases",
+            farm.phases and arrivals is not None and arrivals is not farm.phases,
+            "the given arrivals replace the bursts",
+        ),
+        ("routing", routing is not None and farm.servers == 1, "there is only one server"),
+    )
 
     spare = workers - len(rules)
     with ThreadPoolExecutor(workers) as runners, ThreadPoolExecutor(max(spare, 1)) as drawer:

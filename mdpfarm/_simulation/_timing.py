@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from mdpfarm._model import Farm, cycle_time
+from mdpfarm._model import Farm, MarkovModulated, cycle_time
 from mdpfarm._policies import ClockPolicy, Optimal, Policy, Schedule, runs_on_clock
 from mdpfarm._support import SizeLimitError, shown
 
@@ -45,3 +45,14 @@ def require_few_ticks(farm: Farm, jobs: int) -> None:
             f"{jobs:,} jobs span {ticks:.3g} ticks of {shown(farm.tick)}, which is past the size "
             f"limit of {_MOST_TICKS:g}. Use fewer jobs or a longer tick."
         )
+
+
+def require_few_changes(arrivals: object, duration: float) -> None:
+    """Refuse traffic that changes phase too often to go through in this time."""
+    if isinstance(arrivals, MarkovModulated):
+        rate = -sum(share * arrivals.generator[k][k] for k, share in enumerate(arrivals.shares))
+        if (changes := rate * duration) > _MOST_TICKS:
+            raise SizeLimitError(
+                f"the traffic would change phase {changes:.3g} times, which is past the size limit "
+                f"of {_MOST_TICKS:g}. Use longer phases or a shorter run."
+            )

@@ -27,6 +27,7 @@ from mdpfarm._support import (
     report,
     shown,
     time_value,
+    warn_unused,
     whole,
 )
 from mdpfarm._times import Distribution
@@ -122,6 +123,9 @@ def size(
         table = timetable_for(capacity, rates * (1 + headroom), farm.load_step, cold, servers)
         found = _following(found, table)
     found = dataclasses.replace(found, simulated=capacity.simulated > 0)
+    warn_unused(
+        ("seed", seed and not (found.simulated or plain.simulated), "nothing had to be simulated")
+    )
     return dataclasses.replace(
         found,
         verdict=tuple(_wording.verdict(found, table, fewer_padded)),

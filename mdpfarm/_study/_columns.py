@@ -115,6 +115,8 @@ def _entry_row(family: str, entry: Mapping[str, Any], gap: float) -> Row:
 def frontier_rows(result: Mapping[str, Any]) -> list[Row]:
     """One row for a goal; without one, a row for each corner."""
     farm = _farm_row(result)
+    if warnings := result.get("warnings"):
+        farm["warnings"] = " ".join(warnings)
     if best := result["best"]:
         row = farm | {key: best[key] for key in ("cost", "lower_bound", "proven")}
         return [

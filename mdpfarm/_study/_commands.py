@@ -20,7 +20,7 @@ from mdpfarm._simulation import ROUTINGS
 from mdpfarm._study import _columns, _values
 from mdpfarm._study._columns import Row
 from mdpfarm._study._values import Check, counting, flag, non_negative, positive
-from mdpfarm._support import InputError
+from mdpfarm._support import InputError, collecting_unused
 
 Options = dict[str, Any]
 
@@ -142,7 +142,8 @@ def _compare(options: Options) -> Mapping[str, object]:
     peak = max(farm.load_curve or [farm.arrival_rate]) / farm.arrival_rate
     best, load = result.optimum, farm.offered_load * peak
     rule = _policies.Static(min(math.ceil(load + math.sqrt(load)), farm.servers))
-    cost = _optimum.evaluate(farm, rule).cost(beta=best.beta)
+    with collecting_unused():  # The user didn't choose this rule.
+        cost = _optimum.evaluate(farm, rule).cost(beta=best.beta)
     square_root = {"policy": str(rule), "cost": cost, "gap": max(cost / best.cost - 1, 0.0)}
     trimmed = _columns.trimmed(best.to_dict())
     labels = dict(zip(given, result.given, strict=True))

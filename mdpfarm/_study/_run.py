@@ -18,6 +18,7 @@ from mdpfarm._support import (
     CutOffWarning,
     InputError,
     PathLike,
+    collecting_unused,
     unknown,
     whole,
     write_files,
@@ -116,7 +117,7 @@ def _figures_and_report(
     files: dict[str, str | bytes] = {}
     pictures: dict[FigureSpec, tuple[bytes, bytes] | None] = {}
     for spec in study.figures or default_specs(results):
-        with warnings.catch_warnings(action="ignore", category=CutOffWarning):
+        with warnings.catch_warnings(action="ignore", category=CutOffWarning), collecting_unused():
             figure = draw(spec, results, lambda row: solution_of(study.points[row].options))
         pictures[spec] = None
         if figure:

@@ -24,7 +24,7 @@ from mdpfarm import _support
 from mdpfarm._study._commands import COMMANDS
 from mdpfarm._study._file import Point
 from mdpfarm._study._store import Outcome
-from mdpfarm._support import ConvergenceError, InputError, shown
+from mdpfarm._support import ConvergenceError, InputError, collecting_unused, shown
 
 # Points travel in batches of about this long: little is lost to a crash, and little to overhead.
 _BATCH_SECONDS = 0.25
@@ -41,7 +41,11 @@ def run_batch(command: str, jobs: list[tuple[str, dict[str, Any]]]) -> tuple[lis
     for key, options in jobs:
         result = error = None
         try:
-            result = json.dumps(COMMANDS[command].run(options), allow_nan=False)
+            with collecting_unused() as unused:
+                found: dict[str, Any] = dict(COMMANDS[command].run(options))
+            if unused:
+                found["warnings"] = [*unused, *found.get("warnings", ())]
+            result = json.dumps(found, allow_nan=False)
         except (InputError, ConvergenceError) as problem:
             error = str(problem)
         except Exception as problem:

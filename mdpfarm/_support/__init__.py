@@ -65,6 +65,7 @@ if TYPE_CHECKING:
         duration_parts,
         seconds_in,
     )
+    from mdpfarm._support._unused import Unused, collecting_unused, warn_unused
     from mdpfarm._support._version import VERSION
 else:
     __getattr__ = front_door(__name__)

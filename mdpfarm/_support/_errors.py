@@ -18,4 +18,4 @@ class CutOffWarning(UserWarning):
 
 
 class InputWarning(UserWarning):
-    """An input can be read in two ways. The message says which was taken."""
+    """An option has no effect, or an input can be read in two ways. The message says which."""

@@ -1,6 +1,6 @@
 """`read`: from a log in any of the formats to a `Trace`."""
 
-from mdpfarm._support import UNIT_OF_WORD, InputError, named, real, time_value
+from mdpfarm._support import UNIT_OF_WORD, InputError, named, real, time_value, warn_unused
 from mdpfarm._traces._containers import Paths, opened, title_of
 from mdpfarm._traces._counts import KINDS
 from mdpfarm._traces._dates import ORDERS
@@ -88,6 +88,7 @@ def read(
             synthetic=rows.synthetic,
             may_be_counts=count_column is None,
         )
+        warn_unused(*reading.unused(spelling._replace(unit=time_unit and unit)))
         return scaled(trace, load_scale)
     except InputError as error:
         raise type(error)(f"trace {title_of(path)}: {error}") from None

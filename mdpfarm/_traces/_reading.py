@@ -4,7 +4,7 @@ from datetime import datetime
 
 import numpy as np
 
-from mdpfarm._support import Floats, InputError
+from mdpfarm._support import Floats, InputError, Unused
 from mdpfarm._traces._amounts import Amounts, gave_rates
 from mdpfarm._traces._counts import requests_of, samples_of
 from mdpfarm._traces._intervals import odd_times, on_clock
@@ -69,6 +69,22 @@ class Reading:
         }
         self._parts: Parts = {}
         self._thinning = Thinning(window, self._times, self._lead is None and not self._counted)
+
+    def unused(self, spelling: Spelling) -> list[Unused]:
+        """The options on how times are written that this log's times didn't need, once read."""
+        if isinstance(self._service, Ends):  # They may be for that column.
+            return []
+        numbers, bounded = self._times.kind == "number", bool(self._window)
+        undated = numbers and not bounded
+        return [
+            ("time_unit", spelling.unit and not numbers, "the times are not plain numbers"),
+            ("date_order", spelling.order and undated, "the times are plain numbers"),
+            (
+                "time_zone",
+                spelling.zone and undated and not self._times.start,
+                "the times have no date",
+            ),
+        ]
 
     def load(self, where: Where, skip_bad_rows: bool) -> None:
         """Parse the rows that `where` keeps."""

@@ -1,11 +1,20 @@
 """Traces drawn from a model."""
 
+import math
+
 import numpy as np
 
 from mdpfarm._model import MarkovModulated
-from mdpfarm._simulation import TimeLike, arrival_times, as_arrivals, checked_seed, time_law
+from mdpfarm._simulation import (
+    TimeLike,
+    arrival_times,
+    as_arrivals,
+    checked_seed,
+    require_few_changes,
+    time_law,
+)
 from mdpfarm._simulation import arrival_rate as rate_of
-from mdpfarm._support import InputError, rate_value, require_memory, shown, time_value
+from mdpfarm._support import InputError, rate_value, require_memory, shown, time_value, warn_unused
 from mdpfarm._times import Distribution
 from mdpfarm._traces._trace import Trace
 
@@ -38,14 +47,26 @@ def synthetic(
     duration = time_value("duration", duration)
     if arrivals is None and arrival_rate is None:
         raise InputError("the traffic isn't described. Give --arrival-rate or --arrivals.")
-    process = as_arrivals(
-        arrivals, None if arrival_rate is None else rate_value("arrival rate", arrival_rate)
-    )
+    rate = None if arrival_rate is None else rate_value("arrival rate", arrival_rate)
+    process = as_arrivals(arrivals, rate)
     if isinstance(process, np.ndarray):
         raise InputError("given times aren't synthetic. Give a process, such as poisson.")
-    law = time_law("service", service, time_value("service time", service_time))
+    law = time_law("service", service, mean := time_value("service time", service_time))
+    warn_unused(
+        (
+            "arrival_rate",
+            rate and not math.isclose(rate, rate_of(process)),
+            f"the arrivals have their own rate of {rate_of(process):.6g}",
+        ),
+        (
+            "service_time",
+            mean != 1 and not math.isclose(mean, law.mean),
+            f"the service times have their own mean of {law.mean:.6g}",
+        ),
+    )
     expected = duration * rate_of(process)
     require_memory(f"a trace of {expected:.3g} requests", 300 * expected, "Shorten it")
+    require_few_changes(process, duration)
     coming, serving = np.random.default_rng(checked_seed(seed)).spawn(2)
     chunks = []
     for chunk in arrival_times(process, coming, 1 << 14):

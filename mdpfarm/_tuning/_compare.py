@@ -6,10 +6,27 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from mdpfarm._catalogue import PolicyLike, as_policy, fitting_policy, names_of
-from mdpfarm._model import Farm, Prices, beta_meaning, prices_for
+from mdpfarm._model import Farm, Prices, beta_meaning, prices_for, unused_keys
 from mdpfarm._optimum import Solution, evaluate, solve
-from mdpfarm._policies import AlwaysOn, Optimal, Policy, Schedule, SquareRoot, Static, runs_on_clock
-from mdpfarm._support import Columns, ConvergenceError, SizeLimitError, Tabular, columns_of, row_of
+from mdpfarm._policies import (
+    AlwaysOn,
+    Optimal,
+    Policy,
+    Schedule,
+    Sleep,
+    SquareRoot,
+    Static,
+    runs_on_clock,
+)
+from mdpfarm._support import (
+    Columns,
+    ConvergenceError,
+    SizeLimitError,
+    Tabular,
+    columns_of,
+    row_of,
+    warn_unused,
+)
 from mdpfarm._tuning._each_family import best_of_each
 from mdpfarm._tuning._phase_blind import best_blind
 from mdpfarm._tuning._simulated import AT_PEAK, EXPONENTIAL, simulated_rivals
@@ -144,6 +161,8 @@ def compare(
         [policies] if isinstance(policies, str | os.PathLike | Policy) else list(policies)
     )
     chosen = list(map(as_policy, sources))
+    sleeps = wake_rate or any(isinstance(one, Sleep) for one in chosen)
+    warn_unused(*unused_keys(farm, sleeps=sleeps))
     if farm.tick or farm.load_curve:
         return _on_clock(farm, prices, sources, chosen, wake_rate)
     wake_rate = wake_rate or farm.sleep_wake_rate

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from mdpfarm._model import Farm, Metrics, Prices, beta_meaning, prices_for
+from mdpfarm._model import Farm, Metrics, Prices, beta_meaning, prices_for, unused_keys
 from mdpfarm._policies import Policy
-from mdpfarm._support import Columns, InputError, Tabular, columns_of, real
+from mdpfarm._support import Columns, InputError, Tabular, columns_of, real, warn_unused
 from mdpfarm._tuning._best_on_frontier import BestPolicy, best_policy
 from mdpfarm._tuning._family_searches import families as family_names
 from mdpfarm._tuning._family_searches import roughly_tuned
@@ -116,6 +116,10 @@ def frontier(
     if goal:
         require_reachable(farm, goal)
     hull = Hull(farm, max_beta)
+    warn_unused(
+        *unused_keys(farm, sleeps=wake_rate and families),
+        ("wake_rate", wake_rate and not families, "the families are left out"),
+    )
     hull.refine(tolerance)
 
     curves, rivals = {}, []
@@ -167,6 +171,7 @@ def optimize(
     if goal is None:
         raise InputError("there is nothing to optimise. Give cost or max_response_time.")
     require_reachable(farm, goal)
+    warn_unused(*unused_keys(farm))
     return best_policy(Hull(farm, beta), goal, [])
 
 

@@ -3,10 +3,18 @@
 import dataclasses
 from dataclasses import dataclass
 
-from mdpfarm._model import Farm, Metrics, Prices, prices_for, require_clock_for_curve
+from mdpfarm._model import Farm, Metrics, Prices, prices_for, require_clock_for_curve, unused_keys
 from mdpfarm._optimum import evaluate
 from mdpfarm._policies import AlwaysOn, DelayedOff, Policy, Sleep
-from mdpfarm._support import ConvergenceError, InputError, Tabular, named, rate_value, shown
+from mdpfarm._support import (
+    ConvergenceError,
+    InputError,
+    Tabular,
+    named,
+    rate_value,
+    shown,
+    warn_unused,
+)
 from mdpfarm._tuning._family_searches import families, tuned
 from mdpfarm._tuning._goals import CostLike, Goal, goal_for
 from mdpfarm._tuning._on_clock import CLOCK_FAMILIES, tuned_on_clock
@@ -87,8 +95,18 @@ def tune(
         raise InputError(f"the {name} family needs a clock, and the farm has none. Give a tick.")
     if goal and (beta is not None or switch_cost):
         raise InputError("beta and switch cost belong to the default cost. Leave them out here.")
+    sleeps = name == Sleep.family
+    warn_unused(
+        *unused_keys(
+            farm,
+            sleeps=sleeps,
+            follows_farm=sleeps and wake_rate is None,
+            starts=name not in ("always-on", "static"),
+        ),
+        ("wake_rate", wake_rate is not None and not sleeps, "only the sleep family sleeps"),
+    )
     wake_rate = farm.sleep_wake_rate if wake_rate is None else wake_rate
-    if name == Sleep.family and wake_rate is None and not farm.tick:
+    if sleeps and wake_rate is None and not farm.tick:
         raise InputError("the sleep family has no wake rate. Give wake_rate.")
     if goal:
         require_reachable(farm, goal)

@@ -71,6 +71,7 @@ def _root(
 def run() -> None:
     """Run the command that the arguments name."""
     usual = warnings.showwarning
+    _output.WARNED.clear()
 
     def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
         if category is InputWarning:
@@ -79,7 +80,10 @@ def run() -> None:
             usual(message, category, *rest, **named)
 
     try:
-        with _support.sparing_inputs(), warnings.catch_warnings():
+        with (
+            _support.sparing_inputs(),
+            warnings.catch_warnings(action="always", category=InputWarning),
+        ):
             warnings.showwarning = show
             app(prog_name="mdpfarm")
     except InputError as error:

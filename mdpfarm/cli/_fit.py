@@ -56,17 +56,15 @@ def fit(
         )
         doubts = [*found.warnings, *_round_setup_time(given, found)]
         keys = _traces.farm_keys(found, given)
-        data = _output.as_json(found.to_dict() | {"warnings": doubts})
         missing = [f"--{key.replace('_', '-')}" for key in _NEEDED if key not in keys]
         if servers and found.service_time:  # Refuse too few servers now.
             found.farm(**{"setup_time": found.load_step or 1.0} | given)
-        files = _output.Files()
+        if out and missing:
+            doubts.append(f"farm.toml needs {', '.join(missing)}, here or where it is used.")
+        data, files = _output.as_json(found.to_dict() | {"warnings": doubts}), _output.Files()
         if out:
             files = {"farm.toml": toml_document("farm", FILE_VERSION, keys), "fit.json": data}
             files |= _output.figure_files("fit", formats, lambda: _plot.burstiness(found))
-            doubts += [f"farm.toml needs {', '.join(missing)}, here or where it is used."] * bool(
-                missing
-            )
         return data if json else _summary(found), files, doubts
 
     text, files, doubts = _work.run(work)

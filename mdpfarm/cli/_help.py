@@ -9,13 +9,18 @@ from typing import Any
 
 from typer.core import TyperCommand, TyperGroup
 
-from mdpfarm._support import InputError
+from mdpfarm._support import InputError, warn_unused
 from mdpfarm.cli import _help_text
 
 _OPTION_COLUMN = 26
 _GLUE = "\N{NO-BREAK SPACE}"
 # What someone with a latency target tries on the commands that weigh time against power.
 _SIZING = "--target", "--price", "--headroom", "--max-servers", "--latency", "--slo", "--sla"
+# Options that only shape the files that --out writes.
+_FOR_FILES = {
+    None: "figure_format name in_flight_metric arrivals_metric",
+    "fit": "figure_format servers setup_time slots",
+}
 _LOAD = "--arrival-rate", "--load-curve"
 _USE_SIZE = f"use mdpfarm size, as in\n  {_help_text.SIZE_EXAMPLE}"
 
@@ -41,6 +46,12 @@ class Command(TyperCommand):
                         f"{_USE_SIZE}"
                     )
         return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: Any) -> Any:
+        for name in _FOR_FILES.get(self.name, _FOR_FILES[None]).split():
+            given = name in ctx.params and ctx.get_parameter_source(name).name == "COMMANDLINE"
+            warn_unused((name, given and not ctx.params["out"], "no file is written without --out"))
+        return super().invoke(ctx)
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         return ["[OPTIONS]", *(str(one.metavar) for one in self.params if _is_argument(one))]

@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from mdpfarm import _catalogue, _plot, _policies
 from mdpfarm._model import Farm
@@ -27,6 +27,9 @@ if TYPE_CHECKING:
     from mdpfarm._policies import Policy
 
 Files = dict[str, str | bytes]
+
+# The warnings that this command has printed so far.
+WARNED: list[str] = []
 
 # What `size` and `plan` write for putting to use. No run writes them all.
 DEPLOYABLE = (
@@ -75,7 +78,9 @@ def checked_map(
 
 
 def as_json(data: Mapping[str, object]) -> str:
-    """Strict JSON: one line for each top-level key."""
+    """Strict JSON: one line for each top-level key. Its `warnings` gain those printed so far."""
+    own = cast("Iterable[str]", data.get("warnings", ()))
+    data = {**data, "warnings": list(dict.fromkeys([*WARNED, *own]))}
     lines = (f"  {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in data.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
@@ -107,8 +112,10 @@ def solution_files(solution: "Solution", formats: list[str], overlay: "Policy | 
 
 
 def warn(warning: object) -> None:
-    """Print a warning."""
-    print(f"warning: {warning}", file=sys.stderr)
+    """Print a warning, once."""
+    if (text := str(warning)) not in WARNED:
+        WARNED.append(text)
+        print(f"warning: {text}", file=sys.stderr)
 
 
 def deliver(

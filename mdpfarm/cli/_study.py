@@ -17,6 +17,7 @@ from mdpfarm.cli._exit import fail
 from mdpfarm.cli._options import FigureFormats, Json, whole_option
 
 _LOG_SECONDS = 10
+_MOST_WARNINGS = 5  # The table has them all.
 
 
 def study(
@@ -55,6 +56,10 @@ def study(
         fail(1, error)
 
     counts = f"{_text.counted(results.points, 'point')}, {results.computed:,} computed in this run"
+    for text in [*filter(None, dict.fromkeys(results.columns.get("warnings", ())))][
+        :_MOST_WARNINGS
+    ]:
+        _output.warn(f"at some points: {text}")
     summary = _text.sections(
         f"{results.title}\n{counts}",
         _text.block("Findings", _study.findings(results.columns, results.swept)),

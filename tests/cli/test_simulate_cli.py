@@ -38,8 +38,8 @@ def test_the_json_is_the_library_s_result(cli):
 )
 def test_a_mean_can_come_from_the_farm_or_the_law(cli, options):
     farm = mf.Farm(servers=4, arrival_rate=8, service_rate=4, setup_rate=0.1)
-    run = mf.simulate(farm, "always-on", setup="deterministic", service="uniform", jobs=20_000)
-    line = "simulate --servers 4 --arrival-rate 8 --policy always-on --jobs 2e4"
+    run = mf.simulate(farm, "setup", setup="deterministic", service="uniform", jobs=20_000)
+    line = "simulate --servers 4 --arrival-rate 8 --policy setup --jobs 2e4"
     assert data(cli, f"{line} {options}") == run.to_dict() | {"others": []}
 
 

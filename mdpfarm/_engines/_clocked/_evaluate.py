@@ -24,8 +24,16 @@ from mdpfarm._engines._clocked._evaluate_moves import trim_cache
 from mdpfarm._engines._clocked._evaluate_settle import Settled, settled
 from mdpfarm._mdp import closed_classes
 from mdpfarm._model import Farm, Metrics, cycle_ticks, metrics_from, rates_in_tick, setup_ticks
-from mdpfarm._policies import ClockRules, Policy, clock_decision, clock_rules, last_change
-from mdpfarm._support import Floats, InputError, Ints, SizeLimitError, memory_limit
+from mdpfarm._policies import (
+    ClockPolicy,
+    ClockRules,
+    Policy,
+    clock_decision,
+    clock_rules,
+    last_change,
+    rules_for,
+)
+from mdpfarm._support import Floats, InputError, Ints, SizeLimitError, memory_limit, require_memory
 
 _ENDLESS_QUEUE = 10**15
 
@@ -52,7 +60,7 @@ class PlaceLaw(NamedTuple):
 def clocked_metrics(farm: Farm, policy: Policy, screening: bool = False) -> Metrics:
     """The long-run metrics. With `screening`, they are good to about four digits."""
     assert farm.tick is not None
-    rules = clock_rules(policy, farm)
+    rules = _checked_rules(farm, policy, _SCREENING if screening else _EXACT)
     if farm.load_curve is None and not last_change(rules) and rules.levels.size:
         return _static_metrics(farm, int(_servers_under_backlog(farm, rules, _all_on(farm))[0]))
     means = _long_run(farm, rules, _SCREENING if screening else _EXACT)[1].cycle.means
@@ -69,15 +77,30 @@ def clocked_metrics(farm: Farm, policy: Policy, screening: bool = False) -> Metr
 
 def clocked_law(farm: Farm, policy: Policy, screening: bool = False) -> list[PlaceLaw]:
     """The long-run law at each place in the cycle."""
-    chain = _long_run(farm, clock_rules(policy, farm), _SCREENING if screening else _EXACT)[0]
+    care = _SCREENING if screening else _EXACT
+    chain = _long_run(farm, _checked_rules(farm, policy, care), care)[0]
     return [PlaceLaw(at.fleets[: len(at.law)], at.law / at.law.sum()) for at in chain.places]
+
+
+def _checked_rules(farm: Farm, policy: Policy, care: _Care) -> ClockRules:
+    """The policy's rules, unless it is already plain that its chain is too large."""
+    ticks = cycle_ticks(farm)  # Each has a law and its own moves.
+    require_memory(f"a chain over {ticks:,} ticks", 1000 * ticks, "Use a longer tick or simulate")
+    rules = clock_rules(policy, farm)
+    if not isinstance(policy, ClockPolicy):
+        # With too few servers for the load, the queue grows until it reaches a threshold.
+        plain = rules_for(policy, farm)
+        if len(too_few := plain.turn_on()[plain.static() : int(farm.offered_load) + 1]):
+            _require_work(farm, int(too_few.min()), care)
+    return rules
 
 
 def _static_metrics(farm: Farm, servers: int) -> Metrics:
     """Erlang's formulas, which hold however near the load is to the capacity."""
     load, places, blocked = farm.offered_load * farm.slots, servers * farm.slots, 1.0
     for place in range(1, places + 1):
-        blocked = load * blocked / (place + load * blocked)
+        if not (blocked := load * blocked / (place + load * blocked)):
+            break
     waits = places * blocked / (places - load * (1 - blocked))
     jobs, busy = load + waits * load / (places - load), farm.offered_load
     return metrics_from(farm, jobs=jobs, busy=busy, idle=servers - busy, setup=0.0)

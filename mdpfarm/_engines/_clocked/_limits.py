@@ -5,7 +5,7 @@ import dataclasses
 from mdpfarm._engines._clocked._band import Band, first_band, size_of
 from mdpfarm._engines._clocked._problem import Problem, problem_of
 from mdpfarm._model import Farm, Prices, cycle_ticks, setup_ticks
-from mdpfarm._support import InputError, SizeLimitError, memory_limit, shown
+from mdpfarm._support import InputError, SizeLimitError, memory_limit, require_memory, shown
 
 _CERTIFIED_FLOPS = 3e11  # some seconds
 _WIDENED_FLOPS_PER_BYTE = 1000  # a few minutes at the default limit
@@ -27,6 +27,10 @@ def can_widen_to(problem: Problem, band: Band) -> bool:
 
 def checked_problem(farm: Farm, prices: Prices) -> Problem:
     """The farm's problem, unless even its narrowest band is too large."""
+    # However narrow the band, the answer has entries for each number of servers.
+    require_memory(
+        f"the optimum of {farm.servers:,} servers", 200 * farm.servers, "Use fewer servers"
+    )
     if excess := _excess(0.0, _clock_memory(farm)):
         raise _refusal(farm, prices, excess)
     problem = problem_of(farm, prices)

@@ -6,9 +6,16 @@ from dataclasses import dataclass
 
 from mdpfarm._engines._exact._bias import Bias
 from mdpfarm._engines._exact._certificate import Proof
-from mdpfarm._engines._exact._search import Candidate, Search, likely_last_threshold
+from mdpfarm._engines._exact._search import REMEDY, Candidate, Search, likely_last_threshold
 from mdpfarm._model import Scaled
-from mdpfarm._support import ConvergenceError, Floats, Ints, SizeLimitError
+from mdpfarm._support import (
+    ConvergenceError,
+    Floats,
+    Ints,
+    SizeLimitError,
+    memory_limit,
+    require_states,
+)
 
 _ATTEMPTS = 3
 # With fewer states than this up to the last threshold, it is quicker to hold them all.
@@ -52,6 +59,7 @@ def optimum(farm: Scaled, tolerance: float, max_iterations: int) -> Optimum:
     rows in windows. A policy that the certificate rejects is evaluated again in every row, with
     more care, and improved by greedy steps. If that doesn't help, this raises.
     """
+    _require_least_room(farm)
     first, refusal = None, None
     if farm.servers * likely_last_threshold(farm) > _FEW_STATES:
         try:
@@ -78,6 +86,20 @@ def optimum(farm: Scaled, tolerance: float, max_iterations: int) -> Optimum:
             del found  # It holds the arrays that widening replaces.
             search.widen()
     raise _uncertified(found, tolerance, exhausted=search.exhausted)
+
+
+def _require_least_room(farm: Scaled) -> None:
+    """Refuse, before any array or loop, a farm that is too large for either search.
+
+    These are lower bounds on what the searches ask for. Each goes through the rows and columns up
+    to the load, and holds about 25 arrays of one row. A row beyond those that the limit on states
+    allows is far, and has two copies of a window that is narrowest in the top row.
+    """
+    lam, far_rows = farm.arrival, max(farm.servers - 2 * math.sqrt(memory_limit()), 0)
+    window = 2 * (7 + 100 / math.log1p(farm.servers * farm.slots / lam))
+    size = max(16 * window * far_rows, 200 * max(lam, farm.slots))
+    job = f"the exact optimum of {farm.servers:,} servers, at the least,"
+    require_states(job, lam * lam / farm.slots, size, REMEDY)
 
 
 def _with_far_rows(farm: Scaled, max_iterations: int) -> Optimum | None:

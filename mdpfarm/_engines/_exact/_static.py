@@ -12,13 +12,15 @@ def best_static(farm: Scaled) -> tuple[int, float]:
     """
     lam, blocked = farm.arrival, 1.0
     best = farm.servers, math.inf
-    for places in range(1, farm.servers * farm.slots + 1):
-        blocked = lam * blocked / (places + lam * blocked)
-        spare = places - lam
-        if spare > 0 and places % farm.slots == 0:
+    for servers in range(1, farm.servers + 1):
+        places = servers * farm.slots
+        for place in range(places - farm.slots + 1, places + 1):
+            if not (blocked := lam * blocked / (place + lam * blocked)):
+                break  # It has underflowed, and stays 0 however many slots are left.
+        if (spare := places - lam) > 0:
             wait = places * blocked / (spare + lam * blocked) / spare
             cost = 1 + wait + farm.idle_cost * spare / farm.slots
             if cost >= best[1]:  # The cost is convex in the number of servers.
                 break
-            best = places // farm.slots, cost
+            best = servers, cost
     return best
