@@ -72,6 +72,16 @@ def test_the_bound_under_a_curve_holds_for_any_blocks(
 
 
 @pytest.mark.usefixtures("too_large_to_certify")
+def test_the_bound_under_a_curve_charges_no_start_to_a_farm_that_keeps_its_size(monkeypatch):
+    """Its size is a block of its own in one tick, and deep inside a wide block in the next."""
+    blocks = [np.column_stack([np.arange(8)] * 2), np.array([[0, 7]])]
+    monkeypatch.setattr(_curve_bound, "_blocks", lambda *_: blocks)
+    farm = curved([1, 0.8], 20)
+    best = mf.solve(farm, beta=2, switch_cost=100)
+    assert best.cost_bounds[0] < 0.99 * instant_optimum(farm, 2, 100)
+
+
+@pytest.mark.usefixtures("too_large_to_certify")
 def test_the_bound_under_a_curve_holds_before_it_converges(monkeypatch):
     monkeypatch.setattr(_curve_bound, "_SWEEPS", 1)
     farm = curved([1, 4, 2], 2)

@@ -65,6 +65,16 @@ def test_the_bias_of_a_poor_policy_gives_no_bound_above_the_optimum(setup_rate):
     assert high == pytest.approx(mf.evaluate(farm, "always-on").cost(beta=2))
 
 
+@pytest.mark.parametrize("setup_rate", [0.1, 30])
+def test_a_turn_off_that_pays_is_charged_at_the_fastest_rate_of_events(setup_rate):
+    """A policy may turn a server off after each of them."""
+    farm = priced(mf.Farm(servers=4, arrival_rate=2, setup_rate=setup_rate), 1)
+    tally = new_tally(farm, 5.0, 9)
+    tally.extremes[:2], tally.deficit[3] = 5.0, 2.0**-10
+    fastest = max(2 + on + (4 - on) * setup_rate for on in range(5))
+    assert proof_from(farm, tally, np.zeros(10)).low <= 5 - fastest * 2.0**-10
+
+
 def test_the_lower_bound_looks_one_column_past_the_stored_bias():
     """A steeper last step lowers no residual but that of the column after it."""
     farm = priced(SMALL, 10)
@@ -138,3 +148,12 @@ def test_no_lower_bound_if_a_turn_off_pays_inside_a_window(large):
     first = far.place[far.lowest] + far.first[far.lowest]
     far.relief[first : first + 2] += [1e3, -1e3]
     assert far_tally(search, found).extremes[0] == -math.inf
+
+
+def test_a_late_turn_off_in_a_far_row_lowers_the_lower_bound(large):
+    """The server then stays on in a state where it is worth less than nothing."""
+    search, found = large
+    found.off[search._far.lowest + 1] -= 1
+    tally = far_tally(search, found)
+    assert tally.extremes[0] > -math.inf
+    assert proof_from(search.farm, tally, found.bias.top).low < tally.extremes[0] - 1e-6

@@ -60,6 +60,11 @@ def test_the_bounds_cover_every_class_and_the_actions_not_taken():
     assert cost_bounds(model, np.array([0, 2]), np.zeros(2), 1e-8, classes) == (1, 5)
 
 
+def test_the_bounds_count_a_cheaper_cycle_that_the_policy_avoids():
+    model = FiniteMDP(states=[0, 0, 1], costs=[2, 1, 1], transitions=[[1, 0], [0, 1], [1, 0]])
+    assert cost_bounds(model, np.array([0, 2]), np.zeros(2), 1e-8, [np.array([0])]) == (1, 2)
+
+
 @pytest.mark.parametrize("discount", [0.3, 1 - 1e-9])
 def test_discounted_residuals_are_within_their_rounding(discount):
     for model, values, rng in draws(60):
@@ -112,6 +117,5 @@ def test_proven_errors_allow_for_the_rounding_of_a_thin_margin():
         allowed = np.array([1, ((1 - 1e-6) / (1 - 1e-9) - (1 - up) * low) / up, low])
         needs = np.array([5e-7, 0, 0])
         errors = proven_errors(model, 1 - 1e-9, needs, allowed, None)
-        # Scaling the errors rounds each of them too.
         margin = -exact_residuals(model, 1 - 1e-9, nothing, errors)[0]
         assert margin >= Fraction(needs[0])

@@ -56,11 +56,18 @@ def test_a_box_is_bounded_below_its_best_member(family, beta):
                 assert Bounds(FARM, goal, linear)(box, Bound(), enough).score <= least * (1 + 1e-10)
 
 
+def test_a_box_is_bounded_below_a_member_that_turns_off_early():
+    farm, prices = mf.Farm(servers=2, arrival_rate=1.2, setup_rate=20), Prices(3.0, 0.0)
+    (box,) = (box for box in boxes_of("reserve", farm) if box.rows == (1, 2))
+    cost = prices.cost(metrics_of(farm, ReserveBlock(static=1, block=1, lower=1, upper=2)))
+    assert Bounds(farm, Goal(prices.cost), prices)(box, Bound(), 2 * cost).score <= cost
+
+
 @pytest.mark.parametrize("last", [1, 2, 4, 8])
-@pytest.mark.parametrize("k", [1, 3, 12])
-@pytest.mark.parametrize("beta", [0.3, 100])
-def test_the_relaxation_is_a_bound_wherever_it_is_cut_off(last, k, beta):
-    farm, prices = dataclasses.replace(FARM, setup_rate=0.1), Prices(beta, 0.0)
+@pytest.mark.parametrize("k", [1, 3, 9])
+@pytest.mark.parametrize(("beta", "setup_rate"), [(0.3, 5), (100, 0.1)])
+def test_the_relaxation_is_a_bound_wherever_it_is_cut_off(last, k, beta, setup_rate):
+    farm, prices = dataclasses.replace(FARM, setup_rate=setup_rate), Prices(beta, 0.0)
     for static in range(3):
         policy = BulkSetup(static=static, k=k)
         rules, cost = policy._rules(farm), prices.cost(metrics_of(farm, policy))
