@@ -1,5 +1,6 @@
 """A size past its limit is refused before anything of that size is made."""
 
+import re
 import subprocess
 import sys
 
@@ -53,5 +54,5 @@ def test_huge_sizes_are_refused_before_they_are_allocated(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
     *statuses, peak_kilobytes = done.stdout.splitlines()
     assert statuses == [f"2 {line}" for line in LINES]
-    assert done.stderr.count("size limit") == len(LINES)
+    assert len(re.findall("error: .*(size limit|too many)", done.stderr)) == len(LINES)
     assert int(peak_kilobytes) < 400_000
