@@ -26,7 +26,7 @@ def decide(scaler: Scaler, jobs: int, ready: int) -> int:
 
 def _tick(rule: Any, scaler: Scaler, seen: Seen) -> Any:
     """The replicas that the rule wants, and the time of its next tick."""
-    return rule.tick(scaler, seen)
+    return rule.tick(rule, scaler, seen)
 
 
 @overload(_tick)

@@ -11,12 +11,11 @@ import numpy as np
 
 from mdpfarm._policies import NEVER, Rules
 from mdpfarm._simulation import _events, _fleet
-from mdpfarm._simulation._borrowed import borrowed
 from mdpfarm._simulation._events import decision
 from mdpfarm._simulation._fleet import BUSY, FIRST, JOBS, LEAVING, NOBODY, ON, QUEUE, SHARED, Fleet
 from mdpfarm._simulation._serving import ROOT, earlier
 from mdpfarm._simulation._timers import DRAWN, IDLE, RUNNING, SETUP, Timers, next_ring, resize, ring
-from mdpfarm._support import Floats, Ints, inlined, kernel
+from mdpfarm._support import Floats, Ints, borrowed, inlined, kernel
 
 # Entries of `Site.counts`. WANTED is BY_RULES unless an autoscaler sets it, and ROUTING is the one
 # in force. SETUPS run, CANCELLED counts those called off, and NOTED the path's events.

@@ -11,7 +11,6 @@ import numpy as np
 
 from mdpfarm._policies import NEVER, Rules
 from mdpfarm._simulation import _lines
-from mdpfarm._simulation._borrowed import borrowed
 from mdpfarm._simulation._lines import Lines, line_in_force
 from mdpfarm._simulation._serving import ROOT, Serving, earlier, set_end, youngest
 from mdpfarm._simulation._timers import (
@@ -25,7 +24,7 @@ from mdpfarm._simulation._timers import (
     resize,
     ring,
 )
-from mdpfarm._support import Floats, Ints, inlined, kernel
+from mdpfarm._support import Floats, Ints, borrowed, inlined, kernel
 
 # Entries of `State.counts`. HEAD is the queue's first row, and NOTED counts the path's events.
 # STARTING counts setups that can't be cancelled. Only a table reads DORMANT and PHASE, and CHANGES

@@ -20,10 +20,9 @@ from mdpfarm._autoscalers import (
     drained,
 )
 from mdpfarm._simulation import _events
-from mdpfarm._simulation._borrowed import borrowed
 from mdpfarm._simulation._cluster_events import ROUTING, WANTED, Site, serve
 from mdpfarm._simulation._fleet import BUSY, JOBS, ON, QUEUE
-from mdpfarm._support import Floats, Ints, kernel
+from mdpfarm._support import Floats, Ints, borrowed, kernel
 
 _STOPS_PER_CALL = 1 << 20
 # Entries of `Scrapes.totals`, and then the columns of `Scrapes.taken`.

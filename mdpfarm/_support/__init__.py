@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 from mdpfarm._support._front_door import front_door as front_door
 
 if TYPE_CHECKING:
-    from mdpfarm._support._allowance import running_kernels
     from mdpfarm._support._arrays import Flags, Floats, Indices, Ints
     from mdpfarm._support._backups import BackupWarning, recorded_hashes, write_files
     from mdpfarm._support._checks import (
@@ -39,8 +38,9 @@ if TYPE_CHECKING:
         sparing_inputs,
         write_atomically,
     )
-    from mdpfarm._support._jit import inlined, kernel
+    from mdpfarm._support._kernels import inlined, items, kernel, running_kernels
     from mdpfarm._support._limits import memory_limit, require_memory, require_states
+    from mdpfarm._support._numba import borrowed
     from mdpfarm._support._progress import listening, report, reporter
     from mdpfarm._support._quantities import (
         bare_number,

@@ -14,7 +14,7 @@ from mdpfarm._engines._exact._far_certificate import check_far_rows
 from mdpfarm._engines._exact._low_rows import columns_reached
 from mdpfarm._engines._exact._near_search import NearSearch
 from mdpfarm._model import prices_for, scaled
-from mdpfarm._support._allowance import running_kernels
+from mdpfarm._support import running_kernels
 from mdpfarm._theorems import judge
 
 HALF = mf.Farm(servers=300, arrival_rate=60, setup_rate=0.1)

@@ -9,14 +9,13 @@ import pickle
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
-from typing import NamedTuple
 
 import numpy as np
 import pytest
 
 from mdpfarm import InputError
 from mdpfarm._engines._exact._tail import roots
-from mdpfarm._support import _allowance, _interpreter, _on_disk, kernel, running_kernels
+from mdpfarm._support import _kernels, items, kernel, running_kernels
 
 
 def add_up(counts, rounds):
@@ -32,7 +31,8 @@ def doubled(value):
 
 def spin(counts, rounds):
     while counts[0] < rounds:
-        counts[0] += 1
+        for k in range(1):
+            counts[k] += 1
     return counts[0]
 
 
@@ -46,21 +46,11 @@ def root_of(counts, value):
     return math.sqrt(value)
 
 
-class Pair(NamedTuple):
-    table: np.ndarray
-    line: np.ndarray
-
-
-def shuffled(pair, other, offset=2):
-    """Rebinds, slices and nests its arrays in each way that the rewriting has to follow."""
-    line, total = pair.line, 0.0
-    for row in pair.table:
-        total += row[-1] * max(min(row[0], line[1]), min(line[0], offset))
-        line, other = other, line
-        line[0] += pair.table[1, 0] + pair.table[0][1]
-    pair.table[:, 0] = line[:3]
-    line = line * 2.0
-    return total, line[0], max(math.nan, other[0]), min(other[0], math.nan)
+def halved(table):
+    row = items(table[1])
+    for k in range(len(row)):
+        row[k] = row[k] / 2
+    return row[0]
 
 
 @pytest.fixture(autouse=True)
@@ -68,17 +58,14 @@ def _fresh_install(tmp_path, monkeypatch):
     ticks = itertools.count()
     clock = SimpleNamespace(thread_time=lambda: next(ticks) / 1000)
     clock.perf_counter = clock.thread_time
-    monkeypatch.setattr(_interpreter, "time", clock)
-    monkeypatch.setattr("mdpfarm._support._jit.EITHER_WAY", (__name__,))
-    monkeypatch.setattr("numba.core.config.CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(_kernels, "time", clock)
+    monkeypatch.setattr(_kernels, "EITHER_WAY", (__name__,))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     with new_process():
         yield
 
 
 def new_process(mode="auto"):
-    _on_disk.is_saved.cache_clear()
-    _on_disk.seconds_lost.cache_clear()
     return running_kernels(mode)
 
 
@@ -111,12 +98,12 @@ def test_large_arrays_end_all_interpreting():
 def test_a_series_of_small_calls_moves_to_machine_code_for_good(monkeypatch):
     one = kernel(doubled)
     assert 1000 < calls_until_compiled(one) < 3000
-    monkeypatch.delattr(_interpreter, "run")
+    monkeypatch.delattr(_kernels, "_interpret")
     assert one(4) == 8
 
 
 def test_the_kernels_share_one_allowance():
-    _allowance.current().charge(add_up, 7.9)
+    _kernels._allowance().charge(add_up, 7.9)
     assert 10 < calls_until_compiled(kernel(doubled)) < 100
 
 
@@ -126,25 +113,9 @@ def test_saved_code_is_loaded_sooner(monkeypatch):
     with new_process():
         assert calls_until_compiled(kernel(doubled)) == 0
     modules = {name: module for name, module in sys.modules.items() if name != "numba"}
-    monkeypatch.setattr(_allowance, "sys", SimpleNamespace(modules=modules))
+    monkeypatch.setattr(_kernels, "sys", SimpleNamespace(**vars(sys) | {"modules": modules}))
     with new_process():
         assert 50 < calls_until_compiled(kernel(doubled)) < 300
-
-
-@pytest.mark.parametrize(("seconds", "compiles"), [(1.5, False), (4.5, True)])
-def test_a_series_of_slow_processes_compiles(seconds, compiles):
-    for _ in range(10):
-        with new_process():
-            _allowance.current().charge(add_up, seconds)
-    with new_process():
-        assert (calls_until_compiled(kernel(doubled)) < 300) == compiles
-
-
-def test_a_cache_folder_that_cannot_be_written_is_no_error(tmp_path, monkeypatch):
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "file"))
-    _allowance.current().charge(add_up, 4.5)
-    assert (_on_disk.seconds_lost(add_up), kernel(doubled)(2)) == (0, 4)
 
 
 @pytest.mark.parametrize("mode", ["auto", "python"])
@@ -158,7 +129,7 @@ def test_bad_arithmetic_gives_what_compiled_code_gives(mode, function, value, te
 @pytest.mark.parametrize(("mode", "compiled"), [("python", False), ("compiled", True)])
 def test_the_environment_can_force_either_way(monkeypatch, mode, compiled):
     monkeypatch.setenv("MDPFARM_KERNELS", mode)
-    monkeypatch.setattr(_allowance, "_current", None)
+    monkeypatch.setattr(_kernels, "_current", None)
     one = kernel(add_up)
     assert (one(np.zeros(1), 1), is_compiled(one)) == (1, compiled)
     assert (one(np.zeros(1), 10**4), is_compiled(one)) == (10**4, compiled)
@@ -166,7 +137,7 @@ def test_the_environment_can_force_either_way(monkeypatch, mode, compiled):
 
 def test_an_unknown_way_is_refused(monkeypatch):
     monkeypatch.setenv("MDPFARM_KERNELS", "compile")
-    monkeypatch.setattr(_allowance, "_current", None)
+    monkeypatch.setattr(_kernels, "_current", None)
     with pytest.raises(InputError, match=r"MDPFARM_KERNELS value 'compile'.*'compiled'"):
         kernel(doubled)(1)
 
@@ -178,15 +149,11 @@ def test_threads_can_cross_over_together():
     assert (totals, is_compiled(one)) == (list(range(300)), True)
 
 
-def test_rewriting_changes_no_result():
-    def outcome(function):
-        rng = np.random.default_rng(0)
-        pair, other = Pair(rng.random((3, 2)), rng.random(4)), rng.random(4)
-        return [*function(pair, other), *pair.table.flat, *pair.line, *other]
-
-    one = kernel(shuffled)
-    np.testing.assert_array_equal(outcome(one), outcome(shuffled))
-    assert one._dispatcher is None
+@pytest.mark.parametrize("mode", ["python", "compiled"])
+def test_items_are_those_of_the_array_itself(mode):
+    table = np.full((2, 2), 3.0)
+    with new_process(mode):
+        assert (kernel(halved)(table), table.tolist()) == (1.5, [[3, 3], [1.5, 1.5]])
 
 
 def test_a_kernel_is_pickled_by_its_name():

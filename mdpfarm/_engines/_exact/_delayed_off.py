@@ -17,7 +17,7 @@ import numpy as np
 from mdpfarm._engines._exact._tail import TINY
 from mdpfarm._engines._exact._trips import LEFT, RIGHT, follow_trips
 from mdpfarm._model import Farm, Metrics, metrics_from
-from mdpfarm._support import Floats, kernel, require_states
+from mdpfarm._support import Floats, items, kernel, require_states
 
 # For the means, trips are followed down to the first share, and the range of diagonal states grows
 # until each end has under the second.
@@ -136,11 +136,11 @@ def _stationary_of(rates: Floats) -> Floats:
     """The stationary law, up to scale, from the off-diagonal `rates`, which are overwritten."""
     size = len(rates)
     for n in range(size - 1, 0, -1):
-        last, down = rates[n], 0.0
+        last, down = items(rates[n]), 0.0
         for m in range(n):
             down += last[m]
         for k in range(n):
-            row = rates[k]
+            row = items(rates[k])
             row[n] = share = row[n] / down
             if share > 0.0:
                 for m in range(n):

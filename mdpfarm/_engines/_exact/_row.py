@@ -32,7 +32,7 @@ import numpy as np
 
 from mdpfarm._engines._exact._tail import TINY, pull_means, roots
 from mdpfarm._model import Scaled
-from mdpfarm._support import Floats, kernel
+from mdpfarm._support import Floats, items, kernel
 
 
 class Workspace(NamedTuple):
@@ -145,7 +145,7 @@ def close_right(farm: Scaled, work: Workspace, gain: float, i: int) -> None:
 @kernel
 def eliminate_right(farm: Scaled, work: Workspace, i: int, stop: int) -> None:
     """Fill `right` and `lost` for columns J down to `stop`, with setups running."""
-    lam, source, right, lost = farm.arrival, work.source, work.right, work.lost
+    lam, source, right, lost = farm.arrival, items(work.source), items(work.right), items(work.lost)
     climb, start, full = climb_rate(farm, i), len(source) - 2, i * farm.slots
     s, not_r = work.s[i], work.not_r[i]
     inverse, value = s / lam, right[start + 1]
@@ -184,7 +184,8 @@ def eliminate_left(farm: Scaled, work: Workspace, i: int, off: int, on: int, lef
 @kernel
 def substitute(work: Workspace, off: int, on: int, rise: Floats) -> None:
     """Fill `net` and `rise` from column `off` on, once both eliminations reach `on`."""
-    net, right, lost, left, kept = work.net, work.right, work.lost, work.left, work.kept
+    net, right, lost = items(work.net), items(work.right), items(work.lost)
+    left, kept, rise = items(work.left), items(work.kept), items(rise)
     top, bottom = right[on], lost[on]
     if on > 0:
         top += (1.0 - lost[on]) * left[on - 1]
@@ -204,7 +205,7 @@ def substitute(work: Workspace, off: int, on: int, rise: Floats) -> None:
 @kernel
 def fill_source(farm: Scaled, work: Workspace, i: int, on: int, low: int) -> None:
     """Fill row i - 1's source from column `low` on, from row i's slope, net and `on`."""
-    source, slope, net = work.source, work.slope, work.net
+    source, slope, net = items(work.source), items(work.slope), items(work.net)
     end, full, slots, climb = len(source) - 1, i * farm.slots, farm.slots, climb_rate(farm, i)
     for j in range(low, full):
         used = max(j - full + slots, 0)

@@ -3,7 +3,7 @@
 import math
 
 from mdpfarm._engines._exact._tail import TINY, push_masses, roots
-from mdpfarm._support import Floats, kernel
+from mdpfarm._support import Floats, items, kernel
 
 _RESCALE_BITS = 400
 _RESCALE_AT = 2.0**_RESCALE_BITS
@@ -31,7 +31,7 @@ def solve_row(
     `closed` row has no way down. `full` jobs can be in service.
     Returns bits, and the mass and the jobs past J.
     """
-    masses, s, not_s, last = mixture[0], mixture[1], mixture[2], len(p) - 1
+    masses, s, not_s, last = items(mixture[0]), items(mixture[1]), items(mixture[2]), len(p) - 1
     s[i], not_s[i], r, not_r = roots(lam, full, rate)
     inflow = 0.0
     for k in range(base, i):
@@ -72,6 +72,7 @@ def _eliminate(
     `lost` is the chance of climbing before moving one column left, `fed` is fed(J + 1), and
     `inflow` the inflow past J.
     """
+    setups, ratio, p = items(setups), items(ratio), items(p)
     returned = fed * full
     exits, inverse = -1.0, 0.0
     for j in range(len(p) - 1, max(back, low - 1), -1):
@@ -100,6 +101,7 @@ def _eliminate(
 @kernel
 def _substitute(low: int, ratio: Floats, p: Floats) -> int:
     """Turn fed(j) in `p` into p(j) / 2^bits, and return bits."""
+    ratio, p = items(ratio), items(p)
     bits, scale, value = 0, 1.0, p[low]
     for j in range(low + 1, len(p)):
         value = ratio[j] * value + p[j] * scale

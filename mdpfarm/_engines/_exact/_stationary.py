@@ -24,7 +24,7 @@ import numpy as np
 from mdpfarm._engines._exact._row_law import solve_row
 from mdpfarm._engines._exact._tail import TINY
 from mdpfarm._policies import Rules
-from mdpfarm._support import ConvergenceError, Floats, Ints, kernel
+from mdpfarm._support import ConvergenceError, Floats, Ints, items, kernel
 
 # A row left less often than this ends the sweep: the rows above have no weight in a double.
 _NEVER_LEFT = 1e-250
@@ -135,9 +135,10 @@ def _sweep(
     """Fill `table`. Returns the row that is never left, if one ends the sweep, or else -1."""
     servers = len(off) - 1
     setups, ratio, p = np.zeros(last + 1), np.zeros(last + 1), np.zeros(last + 1)
-    with_wakers = np.zeros(last + 1 if sleepers else 0)
+    setups, p, off = items(setups), items(p), items(off)
+    with_wakers = items(np.zeros(last + 1 if sleepers else 0))
     mixture = np.zeros((3, top + 1))
-    masses = mixture[0]
+    masses = items(mixture[0])
     weight, exponent = table[0], np.zeros(top + 1, np.int64)
     # On entering a row, p and masses hold its inflow, scaled to total 1.
     flow, flow_exponent, climb = 1.0, 0, 1.0
@@ -246,7 +247,7 @@ def _fill_setups(
     setups: Floats, low: int, start: Ints, count: Ints, step: Ints, begin: int, end: int, most: int
 ) -> None:
     """Write one row's number of setups from column `low` on."""
-    stop = len(setups)
+    stop, start, count, step = len(setups), items(start), items(count), items(step)
     for ramp in range(end - 1, begin - 1, -1):
         j, number = start[ramp], count[ramp]
         while j < stop:

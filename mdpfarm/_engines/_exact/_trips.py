@@ -14,7 +14,7 @@ Each row is tridiagonal, and is solved with nothing subtracted. Past column J it
 import numpy as np
 
 from mdpfarm._engines._exact._tail import TINY, push_masses, roots
-from mdpfarm._support import Floats, inlined, kernel
+from mdpfarm._support import Floats, inlined, items, kernel
 
 RIGHT, LEFT = 1, -1
 
@@ -46,7 +46,8 @@ def follow_trips(
     above, p = np.empty((farthest + 3, width)), np.empty((farthest + 3, width))
     ends, totals = np.empty((rows + 1, width)), np.zeros((2, width))
     fed, away, inverse = np.empty(farthest + 3), np.empty(farthest + 3), np.empty(farthest + 3)
-    moved, time, past = np.zeros(width), np.zeros(width), np.zeros((2, width))
+    fed, away, inverse = items(fed), items(away), items(inverse)
+    moved, time, past = items(np.zeros(width)), np.zeros(width), np.zeros((2, width))
     masses, s, not_s = np.empty((width, rows)), np.empty(rows), np.empty(rows)
     # `above` holds the row before, out to `reach`. The tail is in use from the row `opened` on.
     reach, opened, r = 0, -1, 0
@@ -122,21 +123,21 @@ def _solve_row(
     time: Floats,
 ) -> None:
     """Fill p[1] to p[`size`], and `time` with their sum, from the two entries that flank them."""
-    width = len(time)
+    width, fed, inverse, away = len(time), items(fed), items(inverse), items(away)
     for n in range(size, 0, -1):
-        here, beyond, passed = p[n], p[n + 1], towards * inverse[n]
+        here, beyond, passed = items(p[n]), items(p[n + 1]), towards * inverse[n]
         if n < reach:
-            before, share = above[n + 1], fed[n]
+            before, share = items(above[n + 1]), fed[n]
             for m in range(width):
                 here[m] = share * before[m] + passed * beyond[m]
         else:
             for m in range(width):
                 here[m] = passed * beyond[m]
     # Read from p, the state before would seem to overlap this one, and the loop wouldn't vectorise.
-    nearer = p[0].copy()
     time[:] = 0.0
+    nearer, time = items(p[0].copy()), items(time)
     for n in range(1, size + 1):
-        here, share = p[n], away[n]
+        here, share = items(p[n]), away[n]
         for m in range(width):
             value = here[m] + share * nearer[m]
             here[m] = nearer[m] = value if value > TINY else 0.0
