@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 PROCESSES ?= auto
+# `make test SHUFFLE=7` runs the tests in the random order of that seed.
+ORDER := $(if $(SHUFFLE),--shuffle $(SHUFFLE))
 BIN := $(VENV)/bin
 LOWEST := build/lowest
 # Between them, these run every command and use every dependency.
@@ -21,18 +23,16 @@ demo: $(VENV)/.has-core
 	$(BIN)/mdpfarm compare --servers 100 --arrival-rate 50 --setup-rate 0.1 --beta 0.02 --out out/demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest --numprocesses $(PROCESSES) -m "not slow"
+	$(BIN)/pytest --numprocesses $(PROCESSES) $(ORDER) -m "not slow"
 
 # With the tools that the tests compare with, so that nothing needs to be skipped.
 test-all: $(VENV)/.has-test $(VENV)/.has-peers $(VENV)/.has-docs
-	$(BIN)/pytest --numprocesses $(PROCESSES) --no-skips
+	$(BIN)/pytest --numprocesses $(PROCESSES) $(ORDER) --no-skips
 
-# A part of the tests, on the lowest versions that pyproject.toml allows. This Numba gets a cache
-# of its own, since each version discards the files of any other. The old libraries warn of what
-# their own newer dependencies deprecate.
+# A part of the tests, on the lowest versions that pyproject.toml allows. The old libraries warn
+# of what their own newer dependencies deprecate.
 test-lowest: $(LOWEST)/.has-test
-	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest --numprocesses $(PROCESSES) \
-		--disable-warnings $(LOWEST_TESTS)
+	$(LOWEST)/bin/pytest --numprocesses $(PROCESSES) --disable-warnings $(LOWEST_TESTS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

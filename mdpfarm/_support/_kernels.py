@@ -224,11 +224,10 @@ def _without_jit(function: Function) -> Function:
 def _with_globals(function: Function, form: Callable[[Function], Function], **own: Any) -> Function:
     """A copy that reads the globals `own`, and calls that `form` of other kernels."""
     scope = function.__globals__ | own
-    for name in {*names_in(function.__code__)} - {function.__name__}:
-        if isinstance(called := scope.get(name), Kernel):
-            scope[name] = form(called.py_func)
     copy = FunctionType(function.__code__, scope, None, function.__defaults__, function.__closure__)
-    scope[function.__name__] = copy
+    for name in names_in(function.__code__):
+        if isinstance(called := scope.get(name), Kernel):
+            scope[name] = copy if called.py_func is function else form(called.py_func)
     return copy
 
 

@@ -29,6 +29,7 @@ from mdpfarm._support._progress import report
 from mdpfarm._support._version import VERSION
 
 _JIT_IS_OFF = bool(getattr(numba.config, "DISABLE_JIT", False))
+_TUPLES: Any = numba.types.BaseTuple
 
 # What Numba needs to know of a kernel that another calls: its type, and whether to paste it in.
 typeof_impl.register(Kernel, lambda kernel, _: numba.typeof(kernel.dispatcher()))
@@ -195,7 +196,7 @@ def _borrowing() -> Any:
     def view(builder: Any, kind: Any, value: Any) -> Any:
         if isinstance(kind, numba.types.Array):
             return builder.insert_value(value, value.type.elements[owner](None), owner)
-        for at, inner in enumerate(kind if isinstance(kind, numba.types.BaseTuple) else ()):
+        for at, inner in enumerate(kind.types if isinstance(kind, _TUPLES) else ()):
             item = view(builder, inner, builder.extract_value(value, at))
             value = builder.insert_value(value, item, at)
         return value

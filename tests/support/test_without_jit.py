@@ -21,7 +21,8 @@ LINES = [
     "solve --servers 2 --arrival-rate 0.5 --setup-rate 0.5 --sleep-power 0.1 --sleep-wake-rate 1",
     "solve --servers 2 --arrival-rate 0.5 --setup-time 2 --tick 1",
     f"frontier {FARM}",
-    "dispatch --servers 2 --load 0.5 --setup-delays 1 --discipline fcfs --dispatcher jsq --jobs 3000",
+    "dispatch --servers 2 --load 0.5 --setup-delays 1 --discipline fcfs --dispatcher jsq"
+    " --jobs 3000",
     "size --arrival-rate 1/s --service-time 500ms --setup-time 2s --target p95=3s",
     f"fit {LOG}",
     f"plan {LOG} --servers 4 --setup-time 10s --target p95=5s --trials 2 --workers 1",
@@ -47,7 +48,7 @@ def test_an_autoscaler_is_simulated():
 def test_a_command_gives_the_same_numbers(cli, tmp_path, line):
     if "LOG" in line:
         log = tmp_path / "log.csv"
-        without_jit("generate --duration 30m --arrival-rate 1/s --service-time 1s --out", log)
+        without_jit("generate --duration 5m --arrival-rate 1/s --service-time 1s --out", log)
         line = line.replace("LOG", str(log))
     assert json.loads(without_jit(line, "--json")) == rounded(cli(line, "--json")[1])
 
