@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         dispatch,
         formulas,
         mdp,
+        models,
         planning,
         plot,
         policies,
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from mdpfarm._engines import DiscreteLaw, Distributions, ResponseTime, export
     from mdpfarm._model import MarkovModulated
     from mdpfarm._optimum import (
+        ModelSolution,
         Slice,
         Solution,
         check_theorems,
@@ -83,6 +85,7 @@ __all__ = [
     "InputWarning",
     "MarkovModulated",
     "Metrics",
+    "ModelSolution",
     "ProductCost",
     "ResponseTime",
     "Search",
@@ -105,6 +108,7 @@ __all__ = [
     "frontier",
     "load_farm",
     "mdp",
+    "models",
     "optimize",
     "planning",
     "plot",

@@ -18,6 +18,7 @@ from mdpfarm._policies import (
     AlwaysOn,
     Clocked,
     ClockPolicy,
+    Family,
     Optimal,
     Policy,
     Schedule,
@@ -62,6 +63,11 @@ def as_policy(policy: PolicyLike) -> Policy:
     if isinstance(policy, Policy):
         require_built_in(policy)
         return policy
+    if isinstance(policy, Family):
+        example = ", ".join(f"{name}=..." for name in policy.ranges)
+        raise InputError(f"{policy.name} is a family. Call it for one policy: family({example}).")
+    if callable(policy) and not isinstance(policy, type):
+        return Family(policy)()
     if isinstance(policy, os.PathLike):
         return load(policy)
     if not isinstance(policy, str):

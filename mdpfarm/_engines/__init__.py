@@ -7,6 +7,22 @@ from mdpfarm._support import front_door
 if TYPE_CHECKING:
     from mdpfarm._engines._choice import checked_method, engine_for, metrics_of
     from mdpfarm._engines._clocked import ClockedAnswer, choices_of_policy, tick_step
+    from mdpfarm._engines._declared import (
+        MODEL_METHODS,
+        REST,
+        Batch,
+        Grid,
+        Ruled,
+        Solved,
+        StartMatters,
+        Task,
+        UnstableError,
+        called,
+        checked_cut_offs,
+        solve_at,
+        solve_settled,
+        variables_of,
+    )
     from mdpfarm._engines._exact import (
         DiscreteLaw,
         Distributions,
@@ -16,7 +32,7 @@ if TYPE_CHECKING:
         visited_table,
     )
     from mdpfarm._engines._export import export, exported
-    from mdpfarm._engines._interface import NO_STATE, Answer, Panel
+    from mdpfarm._engines._interface import HARMLESS, NO_STATE, Answer, Panel
     from mdpfarm._engines._truncated import farm_mdp
 else:
     __getattr__ = front_door(__name__)

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
         cheapest_law,
         closed_classes,
         gain_and_bias,
+        one_class,
         recurrent_classes,
         stationary_law,
     )
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from mdpfarm._mdp._finite_horizon import FiniteHorizonSolution, finite_horizon
     from mdpfarm._mdp._from_rates import Action, RateModel, from_rates
     from mdpfarm._mdp._linear_program import linear_program, require_small
-    from mdpfarm._mdp._lines import Lines, refined_by_lines
+    from mdpfarm._mdp._lines import Lines, correction_by_lines, law_by_lines
     from mdpfarm._mdp._policy_iteration import policy_iteration
     from mdpfarm._mdp._precise import precise_law
     from mdpfarm._mdp._problem import FiniteMDP, Matrix

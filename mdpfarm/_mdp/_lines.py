@@ -5,27 +5,20 @@ Gauss-Seidel). So one pass follows the chain along a line, however long it stays
 combines the passes. Time and memory are linear in the states, where sparse LU's are not.
 """
 
-import functools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, lgmres
-from threadpoolctl import ThreadpoolController
 
 from mdpfarm._mdp._problem import Matrix
-from mdpfarm._support import Flags, Floats, Indices, Ints, kernel
+from mdpfarm._support import Flags, Floats, Indices, Ints, inlined, kernel
 
-_RESTART = 25
-# A bias is refined again while some state's equation is out by this share of the gain.
-_ROUGHLY = 0.02
-_ATTEMPTS = 5
+# GMRES starts again after this many passes, since each costs more than the last.
+_RESTART = 40
 # A law is settled once a pass moves this little probability, and two settled laws must agree.
 _SETTLED = 1e-13
 _AGREED = 1e-10
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 12
 
 
 class Lines(NamedTuple):
@@ -49,33 +42,17 @@ class _Factors(NamedTuple):
     chance: Floats
 
 
-_libraries = functools.cache(ThreadpoolController)
+def correction_by_lines(
+    chain: Matrix, lines: Lines, residual: Floats, shrink: float, enough: float, rounds: int
+) -> tuple[float, Floats, float]:
+    """What to add to a gain and a bias whose equations have this `residual`, and what is then left.
 
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """GMRES alternates between NumPy's BLAS and SciPy's, whose idle threads spin on the cores."""
-    with _libraries().limit(limits=1, user_api="blas"):
-        yield
-
-
-@_one_thread()
-def refined_by_lines(
-    chain: Matrix,
-    lines: Lines,
-    costs: Floats,
-    guess: tuple[float, Floats],
-    shrink: float,
-    enough: float,
-) -> tuple[float, Floats]:
-    """A gain and bias with about `shrink` times the error of `guess`, or an error of `enough`.
-
-    Check them with bounds. The correction is discounted by the damping, so states that are all but
-    never left get a large bias, but not one whose rounding would swamp the rest.
+    It runs GMRES up to `rounds` times, until the largest residual is `shrink` times what it was, or
+    is `enough`. The correction is discounted by the damping, so states that are all but never left
+    get a large bias, but not one whose rounding would swamp the rest.
     """
-    (gain, bias), factors, size = guess, _factors(chain, lines), len(costs)
-    zero, total, work = np.zeros(size), np.zeros(size), np.zeros(size)
-    read = _stale(lines, factors)
+    factors, size = _factors(chain, lines), len(residual)
+    read, gain, total, work = _stale(lines, factors), 0.0, np.zeros(size), np.zeros(size)
 
     def passed(costs: Floats, values: Floats | float) -> Floats:
         work[read] = values
@@ -83,26 +60,29 @@ def refined_by_lines(
         return work[read]
 
     time = passed(np.ones(size), 0.0)
-    unit = float(time.mean())
+    unit = float(time.sum())
     time /= unit
-    for attempt in range(_ATTEMPTS):
-        residual = costs - gain - lines.damping * total
-        _add_changes(factors, bias + total, residual)
-        if attempt and not abs(residual).max() > _ROUGHLY * abs(gain):
+    left, worst = residual, float(abs(residual).max())
+    goal = max(shrink * worst, enough)
+    for _ in range(rounds):
+        if not worst > goal:
             break
-        error = passed(residual, 0.0)
+        error = passed(left, 0.0)
         # The gain's share of the error goes first, or it could hide the rest. From then on a
-        # step's mean stands for a change in the gain, since adding a constant does nothing.
-        rough = float(error @ time / (time @ time))
+        # step's sum stands for a change in the gain, since adding a constant does nothing.
+        rough = float((error * time).sum() / (time * time).sum())
         error -= rough * time
-        step = _solved(lambda x: x - passed(zero, x) + x.mean() * time, error, shrink, enough)
-        more = (rough + float(step.mean())) / unit
-        passed(residual - more, step)
-        gain, total = gain + more, total + work
-    return gain, bias + total
+        step = _gmres(lines, factors, read, time, error, 0.1 * goal / worst)
+        more = (rough + float(step.sum())) / unit
+        passed(left - more, step)
+        gain += more
+        total += work
+        left = residual - gain - lines.damping * total
+        _add_changes(factors, total, left)
+        worst = float(abs(left).max())
+    return gain, total, worst / goal
 
 
-@_one_thread()
 def law_by_lines(chain: Matrix, lines: Lines, start: Floats | None = None) -> Floats | None:
     """An irreducible chain's law, or None if it mixes too slowly to find in this way.
 
@@ -125,11 +105,6 @@ def law_by_lines(chain: Matrix, lines: Lines, start: Floats | None = None) -> Fl
 def _settled(lines: Lines, factors: _Factors, law: Floats, goal: float) -> Floats | None:
     read, zero, law = _stale(lines, factors), np.zeros(len(law)), law.copy()
 
-    def undone(step: Floats) -> Floats:
-        law[read] = step
-        _pass(lines, factors, zero, law)
-        return np.asarray(step - law[read] + step.sum() * shape)
-
     with np.errstate(all="ignore"):
         for _ in range(_MOST_ROUNDS):
             for _ in range(2):  # Plain passes keep the smallest probabilities small.
@@ -140,7 +115,7 @@ def _settled(lines: Lines, factors: _Factors, law: Floats, goal: float) -> Float
             if not moved > goal:
                 return law / law.sum() if moved <= goal else None
             shape, error = before[read] / before[read].sum(), law[read] - before[read]
-            step = _solved(undone, error, max(0.1 * goal / moved, 1e-12))
+            step = _gmres(lines, factors, read, shape, error, max(0.1 * goal / moved, 1e-12))
             law[read] = np.maximum(before[read] + step, 0.0)
             _pass(lines, factors, zero, law)
     return None
@@ -152,18 +127,6 @@ def _stale(lines: Lines, factors: _Factors) -> Ints:
     stale[0] = True
     _mark_stale(lines, factors, renewed, stale)
     return np.flatnonzero(stale)
-
-
-def _solved(
-    times: Callable[[Floats], Floats], right: Floats, shrink: float, enough: float = 0.0
-) -> Floats:
-    if not np.isfinite(right).all():
-        return right
-    # The first product is with 0, which needs no pass.
-    keys: Any = {"matvec": lambda x: times(x) if x.any() else x.copy(), "dtype": float}
-    system = LinearOperator((len(right),) * 2, **keys)
-    found = lgmres(system, right, rtol=shrink, atol=enough, maxiter=2, inner_m=_RESTART, outer_k=1)
-    return np.asarray(found[0])
 
 
 def _factors(chain: Matrix, lines: Lines) -> _Factors:
@@ -251,3 +214,67 @@ def _pass(lines: Lines, factors: _Factors, costs: Floats, values: Floats) -> Non
             state = np.uint64(first + at)
             latest = own[np.uint64(at)] + forth[state] * scale[state] * latest
             values[state] = latest
+
+
+@kernel
+def _gmres(
+    lines: Lines, factors: _Factors, read: Ints, shape: Floats, right: Floats, shrink: float
+) -> Floats:
+    """Solve x - pass(x) + sum(x) shape = right, over the states `read` (Saad and Schultz, 1986).
+
+    It stops at `shrink` times the first residual, or after `_RESTART` passes. SciPy's own spends
+    longer in Python than a small chain's pass takes.
+    """
+    count, size = len(read), len(factors.scale)
+    basis, upper = np.empty((_RESTART + 1, count)), np.empty((_RESTART, _RESTART + 1))
+    cosine, sine, rotated = np.empty(_RESTART), np.empty(_RESTART), np.zeros(_RESTART + 1)
+    zero, work, found = np.zeros(size), np.zeros(size), np.zeros(count)
+    for at in range(count):
+        basis[0, at] = right[at]
+    first = length = rotated[0] = np.sqrt(_dot(right, right))
+    done = 0
+    while done < _RESTART and length > 0 and abs(rotated[done]) > shrink * first:
+        last, new, column, total = basis[done], basis[done + 1], upper[done], 0.0
+        for at in range(count):
+            last[at] *= 1 / length
+            work[read[at]], total = last[at], total + last[at]
+        _pass(lines, factors, zero, work)
+        for at in range(count):
+            new[at] = last[at] - work[read[at]] + total * shape[at]
+        for k in range(done + 1):
+            old = basis[k]
+            column[k] = overlap = _dot(new, old)
+            for at in range(count):
+                new[at] -= overlap * old[at]
+        length = np.sqrt(_dot(new, new))
+        for k in range(done):
+            here, below = column[k], column[k + 1]
+            column[k] = cosine[k] * here + sine[k] * below
+            column[k + 1] = cosine[k] * below - sine[k] * here
+        pivot = np.sqrt(column[done] * column[done] + length * length)
+        if not pivot > 0:
+            break
+        cosine[done], sine[done], column[done] = column[done] / pivot, length / pivot, pivot
+        rotated[done + 1] = -sine[done] * rotated[done]
+        rotated[done] *= cosine[done]
+        done += 1
+    for k in range(done - 1, -1, -1):
+        weight, old = rotated[k] / upper[k, k], basis[k]
+        for before in range(k):
+            rotated[before] -= weight * upper[k, before]
+        for at in range(count):
+            found[at] += weight * old[at]
+    return found
+
+
+@inlined
+def _dot(left: Floats, right: Floats) -> float:
+    """Four sums side by side, since one would wait for each addition."""
+    a = b = c = d = 0.0
+    for block in range(len(left) // 4):
+        at = 4 * block
+        a, b = a + left[at] * right[at], b + left[at + 1] * right[at + 1]
+        c, d = c + left[at + 2] * right[at + 2], d + left[at + 3] * right[at + 3]
+    for at in range(len(left) - len(left) % 4, len(left)):
+        a += left[at] * right[at]
+    return a + b + c + d

@@ -8,6 +8,17 @@ if TYPE_CHECKING:
     from mdpfarm._model._clock import cycle_ticks, cycle_time, rates_in_tick, setup_ticks
     from mdpfarm._model._costs import Prices, Scaled, beta_meaning, prices_for, require_farm, scaled
     from mdpfarm._model._curve_file import curve_keys
+    from mdpfarm._model._declaration import (
+        UNBOUNDED,
+        Actions,
+        Event,
+        Model,
+        Move,
+        States,
+        parameters_of,
+        refuse_for_farm,
+        refuse_for_model,
+    )
     from mdpfarm._model._farm import (
         CLOCK_KEYS,
         FILE_VERSION,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mdpfarm._model._declaration import Model
 from mdpfarm._model._farm import Farm, jobs_in_service
 from mdpfarm._model._features import most_starting
 from mdpfarm._model._metrics import Metrics
@@ -43,6 +44,8 @@ def beta_meaning(beta: float) -> str:
 
 def require_farm(farm: object) -> None:
     """Refuse anything but a `Farm`."""
+    if isinstance(farm, type) and issubclass(farm, Model):
+        raise InputError(f"{farm.__name__} is a class. Give its parameters: {farm.__name__}(...).")
     if not isinstance(farm, Farm):
         raise InputError(f"farm {shown(farm)} is not a Farm. Use mdpfarm.Farm(...) or load_farm().")
 

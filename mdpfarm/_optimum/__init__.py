@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from mdpfarm._optimum._evaluate import distributions, evaluate, evaluation
     from mdpfarm._optimum._graph import transition_graph
     from mdpfarm._optimum._habits import Habit, Habits, habits_of, quantile
+    from mdpfarm._optimum._model_solution import ModelSolution, model_solution
     from mdpfarm._optimum._solution import Slice, Solution
     from mdpfarm._optimum._solve import resolved, solve
 else:

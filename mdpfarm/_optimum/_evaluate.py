@@ -1,38 +1,56 @@
 """`evaluate` and `distributions`: the long run under a given policy."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, overload
 
 from mdpfarm._catalogue import PolicyLike, as_policy, name_of, unused_under
 from mdpfarm._engines import Distributions, metrics_of
-from mdpfarm._model import Farm, Metrics, Prices, prices_for, require_clock_for_curve
+from mdpfarm._model import (
+    Farm,
+    Metrics,
+    Model,
+    Prices,
+    prices_for,
+    refuse_for_farm,
+    refuse_for_model,
+    require_clock_for_curve,
+)
 from mdpfarm._optimum._check_theorems import check_theorems as checked
+from mdpfarm._optimum._model_solution import ModelSolution, model_solution
 from mdpfarm._optimum._solve import resolved
 from mdpfarm._policies import Optimal, Policy, rules_for, visited_rows
 from mdpfarm._support import ConvergenceError, InputError, percents, warn_unused
 from mdpfarm._theorems import Theorems
 
 
-def evaluate(
-    farm: Farm,
+@overload
+def evaluate(farm: Farm, policy: PolicyLike, **options: Any) -> Metrics: ...
+@overload
+def evaluate(farm: Model, policy: PolicyLike, **options: Any) -> ModelSolution: ...
+def evaluate(  # type: ignore[misc]
+    farm: Farm | Model,
     policy: PolicyLike,
     *,
     beta: float | None = None,
     switch_cost: float = 0.0,
     variance: bool = False,
     percentiles: Iterable[float] = (),
-) -> Metrics:
+    cut_offs: Mapping[str, int] | None = None,
+    discount_rate: float | None = None,
+) -> Metrics | ModelSolution:
     """Work out exactly what a policy achieves in the long run, with no limit on the queue.
 
-    - `farm`: the servers and their traffic.
+    - `farm`: the servers and their traffic, or a `models.Model`, which gives a `ModelSolution`.
     - `policy`: the rule for turning servers on and off. It is an object from `mdpfarm.policies`, a
-      POLICY string such as "static:servers=3", or the path of a policy file.
+      POLICY string such as "static:servers=3", the path of a policy file, or one setting of a
+      `models.Family`.
     - `beta`, `switch_cost`: the weights in the cost, as in `solve`. They matter only to the policy
       "optimal".
     - `variance`: whether to add the variance of the response time.
     - `percentiles`: the percentiles of the response time to add, such as [50, 99].
+    - `cut_offs`, `discount_rate`: for a model, as in `solve`.
 
     >>> import mdpfarm as mf
     >>> farm = mf.Farm(servers=1, arrival_rate=0.5, setup_time=5)
@@ -41,7 +59,19 @@ def evaluate(
     >>> round(mf.evaluate(farm, "setup").mean_response_time, 3)  # Turn off whenever idle.
     7.0
     """
-    prices, wanted = prices_for(farm, beta, switch_cost), percents(percentiles)
+    wanted = percents(percentiles)
+    if isinstance(farm, Model):
+        refuse_for_model(
+            beta=beta,
+            switch_cost=switch_cost or None,
+            variance=variance or None,
+            percentiles=wanted or None,
+        )
+        given = as_policy(policy)
+        rule = None if isinstance(given, Optimal) else given
+        return model_solution(farm, rule, cut_offs=cut_offs, discount_rate=discount_rate)
+    prices = prices_for(farm, beta, switch_cost)
+    refuse_for_farm(cut_offs=cut_offs, discount_rate=discount_rate)
     require_clock_for_curve(farm)
     if farm.tick is not None and (variance or wanted):
         raise InputError(

@@ -1,17 +1,33 @@
 """`solve`: the optimal policy, by any of the methods."""
 
 import warnings
+from collections.abc import Mapping
+from typing import Any, overload
 
 from mdpfarm._catalogue import PolicyLike, as_policy
 from mdpfarm._engines import engine_for
-from mdpfarm._model import Farm, Prices, prices_for, require_clock_for_curve, unused_keys
+from mdpfarm._model import (
+    Farm,
+    Model,
+    Prices,
+    prices_for,
+    refuse_for_farm,
+    refuse_for_model,
+    require_clock_for_curve,
+    unused_keys,
+)
+from mdpfarm._optimum._model_solution import ModelSolution, model_solution
 from mdpfarm._optimum._solution import Solution, solution_from
 from mdpfarm._policies import Optimal, Policy
 from mdpfarm._support import CutOffWarning, warn_unused
 
 
-def solve(
-    farm: Farm,
+@overload
+def solve(farm: Farm, **options: Any) -> Solution: ...
+@overload
+def solve(farm: Model, **options: Any) -> ModelSolution: ...
+def solve(  # type: ignore[misc]
+    farm: Farm | Model,
     *,
     beta: float | None = None,
     switch_cost: float = 0.0,
@@ -19,14 +35,16 @@ def solve(
     max_jobs: int | None = None,
     tolerance: float = 1e-8,
     max_iterations: int | None = None,
-) -> Solution:
-    """Find the best rule for turning servers on and off.
+    cut_offs: Mapping[str, int] | None = None,
+    discount_rate: float | None = None,
+) -> Solution | ModelSolution:
+    """Find the best rule for turning servers on and off, or the optimum of a declared model.
 
     The best rule, or policy, has the least cost, which is the mean response time + `beta` * excess
     power + `switch_cost` * switch rate. Excess power is what servers draw while they serve no job,
     and the switch rate is the number that come on per time unit.
 
-    - `farm`: the servers and their traffic.
+    - `farm`: the servers and their traffic, or a `models.Model`, which has a cost of its own.
     - `beta`: the response time that you would give up to save one unit of power. A higher beta
       keeps fewer servers on. The default is 1 / (arrival rate * busy power).
     - `switch_cost`: the weight of the switch rate, for servers that wear when they start.
@@ -38,6 +56,12 @@ def solve(
     - `tolerance`: how far apart the bounds on the cost may be, as a share of it. If they don't come
       that close, `ConvergenceError` is raised.
     - `max_iterations`: the most steps that the method may take.
+    - `cut_offs`: for a model, the highest value of an unbounded variable, as in {"jobs": 80}. Those
+      that are left out are raised until the answer settles.
+    - `discount_rate`: for a model, a cost at time t then counts exp(-rate * t) times, and the total
+      takes the place of the long-run average.
+
+    A model's methods are "policy-iteration", the default, and "value-iteration".
 
     >>> import mdpfarm as mf
     >>> best = mf.solve(mf.Farm(servers=4, arrival_rate=1, setup_time=5), beta=0.5)
@@ -46,7 +70,18 @@ def solve(
     >>> best.turn_on  # With 0, 1, 2 or 3 servers on, more are started from this many jobs up.
     [0, 0, 4, 7]
     """
+    if isinstance(farm, Model):
+        refuse_for_model(beta=beta, switch_cost=switch_cost or None, max_jobs=max_jobs)
+        return model_solution(
+            farm,
+            method=method,
+            cut_offs=cut_offs,
+            discount_rate=discount_rate,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+        )
     prices = prices_for(farm, beta, switch_cost)
+    refuse_for_farm(cut_offs=cut_offs, discount_rate=discount_rate)
     require_clock_for_curve(farm)
     engine, settings = engine_for(farm, method, max_jobs, tolerance, max_iterations)
     warn_unused(*unused_keys(farm))

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from mdpfarm._policies._graph import State, chain_graph
     from mdpfarm._policies._list import FAMILIES
     from mdpfarm._policies._on_clock import ClockPolicy, clock_rules, runs_on_clock
+    from mdpfarm._policies._own import Family, Rule
     from mdpfarm._policies._reactive import DelayedOff, OneAtATime, Setup, Sleep
     from mdpfarm._policies._rules import NEVER, Rules, bulk_rules, visited_rows
     from mdpfarm._policies._schedule import Schedule

@@ -2,12 +2,13 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
-from mdpfarm._model import Farm, most_starting, require_farm
+from mdpfarm._model import Farm, Model, most_starting, require_farm
 from mdpfarm._policies._rules import Rules
 from mdpfarm._support import (
     Displayed,
@@ -62,6 +63,10 @@ class Policy(Displayed, ABC):
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
+
+    def _decide(self, model: Model, s: Any) -> Mapping[str, Any]:
+        """On a declared model: a mask for each move, and a value for each control."""
+        raise InputError(f"policy {self} works only on a Farm. For a model, write a Family.")
 
     @abstractmethod
     def _rules(self, farm: Farm) -> Rules:

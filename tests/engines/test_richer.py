@@ -9,10 +9,8 @@ import pytest
 from helpers import REFERENCE, ROOT, explore, farms, log_uniform, means, stationary
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import mdpfarm as mf
-from mdpfarm._mdp import _lines
 from mdpfarm._model._farm_file import farm_from
 
 BASE = mf.Farm(servers=4, arrival_rate=2, setup_rate=0.5, sleep_power=0.08)
@@ -306,14 +304,3 @@ def test_the_slices_say_what_the_table_does(cli):
     assert (
         "Wake at" in cli("solve --servers 3 --arrival-rate 1 --setup-time 9 --sleep-wake-rate 2")[1]
     )
-
-
-def test_rows_use_one_blas_thread_and_give_the_others_back(monkeypatch):
-    def threads():
-        return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
-
-    seen, solved = set(), _lines._solved
-    monkeypatch.setattr(_lines, "_solved", lambda *all: seen.update(threads()) or solved(*all))
-    with threadpool_limits(2, user_api="blas"):
-        mf.solve(mf.Farm(servers=10, arrival_rate=5, setup_rate=0.1, cancel=False))
-        assert (seen, threads()) == ({1}, {2})

@@ -19,7 +19,7 @@ from mdpfarm._engines._richer._model import (
 from mdpfarm._engines._richer._rows import improve_rows, row_order
 from mdpfarm._engines._richer._steps import chain_of
 from mdpfarm._engines._richer._sweep import greedy, greedy_and_bounds
-from mdpfarm._mdp import Lines, cheapest_law, refined_by_lines
+from mdpfarm._mdp import Lines, cheapest_law, correction_by_lines
 from mdpfarm._support import Floats, Indices, Ints, kernel, report
 
 # How many setup times ahead a row looks, when it is improved and when it is evaluated.
@@ -89,8 +89,10 @@ def _evaluate(
     states, place, costs, chain = chain_of(model, actions, merged=False)
     lines = _lines(model, states, values.shape)
     with np.errstate(all="ignore"):
-        guess = gain, values.take(states)
-        gain, bias = refined_by_lines(chain, lines, costs, guess, shrink, aim * abs(gain))
+        bias = values.take(states)
+        residual = costs - gain + chain @ bias - chain.sum(1) * bias
+        more, change, _ = correction_by_lines(chain, lines, residual, shrink, aim * abs(gain), 5)
+        gain, bias = gain + more, bias + change
         _spread(bias - bias[place[0]], place, values.ravel())
     return gain
 

@@ -1,0 +1,231 @@
+"""What `solve` and `evaluate` return for a declared model."""
+
+import contextlib
+import functools
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mdpfarm._engines import (
+    HARMLESS,
+    MODEL_METHODS,
+    Batch,
+    Ruled,
+    Solved,
+    Task,
+    called,
+    solve_at,
+    solve_settled,
+)
+from mdpfarm._model import Actions, Model, parameters_of
+from mdpfarm._policies import Policy
+from mdpfarm._support import (
+    Columns,
+    ConvergenceError,
+    CutOffWarning,
+    Floats,
+    InputError,
+    Tabular,
+    real,
+    shown,
+    unknown,
+    whole,
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ModelSolution(Tabular):
+    """A policy on a declared model, with its long run: the optimum, or else the given `rule`.
+
+    - `cost`: the long-run cost per time unit. With a `discount_rate` it is the total discounted
+      cost from the first state, in which each variable is at its lowest.
+    - `cost_bounds`: they enclose the cost of the model at its `cut_offs`.
+    - `cut_offs`: the highest value that each unbounded variable was given. Decisions and values
+      close to a cut-off are bent by it, so solve with higher ones to read those.
+    - `means`: the long-run mean of each variable.
+    - `rates`: how often each event happens, and each move is made, per time unit.
+    """
+
+    model: Model
+    rule: Policy | None
+    method: str
+    discount_rate: float | None
+    cost: float
+    cost_bounds: tuple[float, float]
+    cut_offs: dict[str, int]
+    means: dict[str, float]
+    rates: dict[str, float]
+    iterations: int
+    warnings: tuple[str, ...] = ()
+    _solved: Solved = field(repr=False)
+    _lower_gain: float | None = field(repr=False)
+
+    _headline = "cost rule cut_offs method discount_rate"
+
+    @functools.cached_property
+    def cut_off_effect(self) -> float:
+        """The share by which the cost moved when the cut-offs were last raised.
+
+        If they were all given, it is what raising them by half does.
+        """
+        gain = self._solved.gain
+        if self._lower_gain is not None:
+            return abs(self._lower_gain - gain) / (abs(gain) or 1.0)
+        return abs(self._roomier.gain - gain) / (abs(self._roomier.gain) or 1.0)
+
+    def mean(self, function: Callable[..., Any]) -> float:
+        """The long-run mean of `function(s)`, or of `function(s, a)` if it takes the controls too.
+
+        The mean of a test, such as `lambda s: s.jobs > s.on`, is the share of time that it holds.
+        """
+        solved, run = self._solved, self._solved.long_run
+        takes_controls = _takes_two(function)
+
+        def values(batch: Batch) -> Floats:
+            a = [Actions(**batch.chosen(solved.option[batch.states]))] if takes_controls else []
+            found = batch.numbers(
+                "the function", called("the function", lambda: function(batch.s, *a))
+            )
+            return np.broadcast_to(found, batch.states.shape)
+
+        found = np.concatenate(list(map(values, solved.grid.batches(run.states))))
+        return float((found * run.shares)[run.shares > 0].sum())
+
+    def decision(self, /, **state: int) -> dict[str, Any]:
+        """What to do in a state: whether to make each move, and the value of each control.
+
+        At most one move is true: the first to make. The controls are those that run once all the
+        moves are made.
+        """
+        decided = self._solved.decisions(np.array([self._solved.grid.number(state)]))
+        return {name: values.tolist()[0] for name, values in decided.items()}
+
+    def value(self, /, **state: int) -> float:
+        """A state's bias, or with a `discount_rate` its total discounted cost.
+
+        The bias is how much more it costs in all to start from this state than from the first.
+        """
+        return float(self._values[self._solved.grid.number(state)])
+
+    def to_dict(self) -> dict[str, object]:
+        """The JSON output of `mdpfarm solve --model`."""
+        return {
+            "model": type(self.model).__name__,
+            "parameters": parameters_of(self.model),
+            **({} if self.rule is None else {"policy": str(self.rule)}),
+            "method": self.method,
+            "iterations": self.iterations,
+            "discount_rate": self.discount_rate,
+            "cost": self.cost,
+            "cost_bounds": list(self.cost_bounds),
+            "cut_offs": self.cut_offs,
+            "cut_off_effect": self.cut_off_effect,
+            "means": self.means,
+            "rates": self.rates,
+            "warnings": list(self.warnings),
+        }
+
+    @functools.cached_property
+    def _values(self) -> Floats:
+        solved = self._solved
+        if solved.values is None:
+            solved = solve_at(solved.grid.model, self.cut_offs, solved.task._replace(biases=True))
+        assert solved.values is not None
+        return solved.values + self.cost if self.discount_rate else solved.values
+
+    @functools.cached_property
+    def _roomier(self) -> Solved:
+        """The solution with each cut-off half as high again."""
+        solved = self._solved
+        higher = {name: math.ceil(1.5 * last) for name, last in self.cut_offs.items()}
+        return solve_at(solved.grid.model, higher, solved.task, solved) if higher else solved
+
+    def _frame(self) -> Columns:
+        solved, states = self._solved, np.arange(self._solved.grid.size)
+        columns = {**solved.grid.variables(states), **solved.decisions(states)}
+        shares = np.bincount(solved.long_run.states, solved.long_run.shares, len(states))
+        for name, values in ("value", self._values), ("probability", shares):
+            columns[name + "_" * (name in columns)] = values
+        return columns
+
+    def _legend(self) -> str:
+        kind = "total discounted cost" if self.discount_rate else "bias"
+        return (
+            f"A row for each state, with its decision. The value is its {kind}, and the "
+            "probability its long-run share of time."
+        )
+
+
+def _takes_two(function: Callable[..., Any]) -> bool:
+    if not callable(function):
+        raise InputError(f"{shown(function)} is no function. Give one such as lambda s: s.jobs.")
+    listed = inspect.signature(function).parameters.values()
+    return sum(one.default is one.empty and "VAR" not in one.kind.name for one in listed) > 1
+
+
+def model_solution(
+    model: Model,
+    rule: Policy | None = None,
+    *,
+    method: str | None = None,
+    cut_offs: Mapping[str, int] | None = None,
+    discount_rate: float | None = None,
+    tolerance: float = 1e-8,
+    max_iterations: int | None = None,
+) -> ModelSolution:
+    """The model's optimum, or the long run of `rule` on it. The arguments are those of `solve`."""
+    method = next(iter(MODEL_METHODS)) if method is None else method
+    if not isinstance(method, str) or method not in MODEL_METHODS:
+        raise unknown("method for a model", method, MODEL_METHODS)
+    if (tolerance := real("tolerance", tolerance)) >= 1:
+        raise InputError(f"tolerance {shown(tolerance)} is relative. Use a number under 1.")
+    discount = 0.0 if discount_rate is None else real("discount rate", discount_rate, zero=True)
+    limit = None if max_iterations is None else whole("max iterations", max_iterations, least=1)
+    task = Task(method, tolerance, limit, discount, forced=rule is not None)
+    lower, solved = solve_settled(model if rule is None else Ruled(model, rule), task, cut_offs)
+    run, unit = solved.long_run, discount or 1.0
+    found = ModelSolution(
+        model=model,
+        rule=rule,
+        method=method,
+        discount_rate=discount or None,
+        cost=solved.gain / unit,
+        cost_bounds=(solved.bounds[0] / unit, solved.bounds[1] / unit),
+        cut_offs=dict(solved.grid.cut_offs),
+        means={
+            name: float((values * run.shares).sum())
+            for name, values in solved.grid.variables(run.states).items()
+        },
+        rates=dict(run.rates),
+        iterations=solved.iterations,
+        _solved=solved,
+        _lower_gain=lower.gain if lower and not cut_offs else None,
+    )
+    object.__setattr__(found, "warnings", _cut_off_warnings(found, cut_offs or {}))
+    for note in found.warnings:
+        warnings.warn(note, CutOffWarning, stacklevel=3)
+    return found
+
+
+def _cut_off_warnings(found: ModelSolution, given: Mapping[str, int]) -> tuple[str, ...]:
+    """What the cut-offs have changed. Only those that were `given` can have changed the cost."""
+    masses, harmless = found._solved.edge_masses(), max(HARMLESS, found._solved.task.tolerance)
+    if not masses:
+        return ()
+    name = max(given or masses, key=masses.__getitem__)
+    near = f"{name} is at or near {found.cut_offs[name]:,} for {masses[name]:.3g} of the time"
+    if given and (found.discount_rate or masses[name] > harmless / 1e4):
+        effect = "raising it is out of reach"
+        with contextlib.suppress(InputError, ConvergenceError):
+            moved = found.cut_off_effect
+            effect = f"raising it by half moves the cost by {moved:.2g}" * (moved > harmless)
+        if effect:
+            return (f"the cut-off has bent the answer: {near}, and {effect}. Leave it out.",)
+    if found.discount_rate and masses[name] > harmless:
+        return (f"the cost is sound, but the cut-off has bent the long-run means: {near}.",)
+    return ()

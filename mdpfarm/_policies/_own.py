@@ -1,0 +1,88 @@
+"""Policies that a user writes as a function of the state, and families of them."""
+
+import inspect
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from mdpfarm._model import Farm, Model
+from mdpfarm._policies._base import Policy
+from mdpfarm._policies._rules import Rules
+from mdpfarm._support import Displayed, InputError, shown, unknown
+
+Decide = Callable[..., Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Rule(Policy):
+    """A function of the state with its parameters set. Calling a `Family` makes one."""
+
+    family: ClassVar[str] = "rule"
+    function: Decide
+    setting: tuple[tuple[str, Any], ...] = ()
+
+    def __str__(self) -> str:
+        pairs = ",".join(f"{name}={shown(value)}" for name, value in self.setting)
+        return f"{_name_of(self.function)}:{pairs}".rstrip(":")
+
+    def __repr__(self) -> str:
+        return f"<Rule: {self}>"
+
+    def _decide(self, model: Model, s: Any) -> Mapping[str, Any]:
+        return self.function(model, s, **dict(self.setting))
+
+    def _rules(self, farm: Farm) -> Rules:
+        raise NotImplementedError
+
+
+class Family(Displayed):
+    """Policies of your own: a rule, and the values that each of its parameters may take.
+
+    - `rule`: a function `rule(model, s, **parameters)` that returns a dict, with a mask for each
+      move and a value for each control. A move that it leaves out is never made. Where several
+      masks are true, the first declared move is made, and the rule is asked again in the new state.
+    - `ranges`: for each parameter, a `range` or a list, or `(low, high)` for a real number.
+
+    Calling the family with a value for each parameter gives one policy.
+    """
+
+    def __init__(self, rule: Decide, /, **ranges: Iterable[Any]) -> None:
+        if not callable(rule):
+            raise InputError(f"the rule {shown(rule)} is no function. Write rule(model, s, ...).")
+        self.rule, self.name = rule, _name_of(rule)
+        self.ranges = {name: _checked_range(name, values) for name, values in ranges.items()}
+        try:
+            inspect.signature(rule).bind(None, None, **ranges)
+        except TypeError as error:
+            raise InputError(
+                f"{self.name}(model, s{''.join(f', {name}=...' for name in ranges)}) can't be "
+                f"called: {error}. Give the family a range for each parameter of the rule."
+            ) from None
+
+    def __call__(self, **parameters: Any) -> Rule:
+        """The policy with these values, which need not lie in the ranges."""
+        for name in parameters.keys() - self.ranges.keys():
+            raise unknown(f"{self.name} parameter", name, self.ranges)
+        for name in self.ranges.keys() - parameters.keys():
+            raise InputError(f"{self.name} needs {name}. Add {name}=... to it.")
+        return Rule(self.rule, tuple((name, parameters[name]) for name in self.ranges))
+
+
+def _name_of(function: Decide) -> str:
+    name = getattr(function, "__name__", "")
+    return name if name.isidentifier() else "rule"
+
+
+def _checked_range(name: str, values: Any) -> range | list[Any] | tuple[float, float]:
+    if isinstance(values, tuple) and len(values) == 2:
+        if all(isinstance(end, numbers.Real) for end in values) and values[0] <= values[1]:
+            return float(values[0]), float(values[1])
+    elif not isinstance(values, Iterable) or isinstance(values, str):
+        return [values]
+    elif listed := values if isinstance(values, range) else list(values):
+        return listed
+    raise InputError(
+        f"{name} has the values {shown(values)}. Give a range or a list that isn't empty, or "
+        "(low, high) for a real number."
+    )
