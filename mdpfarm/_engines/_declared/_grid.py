@@ -110,7 +110,7 @@ class Grid:
         self.axis = max(reversed(self.cut_offs or lengths), key=lengths.__getitem__)
         # Short variables, such as a phase, often change back and forth, so they lie close together.
         self._strides, cells = {}, 1
-        for name in sorted([*lengths][::-1], key=lambda name: (name != self.axis, lengths[name])):
+        for name in sorted(lengths, key=lambda k: (k == self.axis, -lengths[k]))[::-1]:
             self._strides[name], cells = cells, cells * lengths[name]
         self.size = cells
         # With holes: each state's cell in the full grid, and each cell's state or -1.
@@ -355,9 +355,10 @@ class Batch:
                 at = int(missing[np.argmax(rate[missing] > 0) if rate.ndim else 0])
                 there = {k: (one + change.get(k, 0))[at] for k, one in self.variables.items()}
                 raise InputError(
-                    f"{what} has the rate {rate.flat[at * rate.ndim]:g} {self.place(at, controls)},"
-                    f" but leads to {worded(there)}, which doesn't exist. Make the rate 0 there, by "
-                    "multiplying it with a test such as (s.jobs > 0)."
+                    f"{what} has the rate {rate.flat[at * rate.ndim]:g} "
+                    f"{self.place(at, controls)}, but leads to {worded(there)}, which doesn't "
+                    "exist. Make the rate 0 there, by multiplying it with a test such as "
+                    "(s.jobs > 0)."
                 )
             found.rates.append(rate)
             found.targets.append(target)
