@@ -3,9 +3,10 @@
 import importlib
 from collections.abc import Collection, Iterator
 
+from mdpfarm._engines import _farm
 from mdpfarm._engines._interface import Engine, Settings
 from mdpfarm._model import Farm, Metrics, features, require_only
-from mdpfarm._policies import Policy
+from mdpfarm._policies import Policy, Rule
 from mdpfarm._support import InputError, real, shown, unknown, whole
 
 # The packages whose `_engine` module defines an ENGINE. The first that supports a job gets it.
@@ -55,6 +56,8 @@ def checked_method(method: object) -> str:
 def metrics_of(farm: Farm, policy: Policy, *, screening: bool = False) -> Metrics:
     """The policy's long-run metrics. With `screening`, they are only good enough to rank by."""
     widest: Collection[str] = ()
+    if isinstance(policy, Rule) and farm.tick is None:  # Only the declared farm can ask a function.
+        return _farm.farm_metrics(farm, policy, screening)
     for engine in _engines():
         if not all(name in features(farm) for name in engine.needs):
             continue

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from mdpfarm._engines._declared._bellman import REST, Equation, Policy, Table
+from mdpfarm._engines._declared._grid import Grid
 from mdpfarm._mdp import (
     Lines,
     closed_classes,
@@ -152,6 +153,12 @@ class Chain:
             grid.require_memory(self.table.bytes_per_state, count * _BYTES_BY_LU)
             found = stationary_law(part / part.sum(1).max(), np.arange(count))
         return found
+
+
+def forced_chain(grid: Grid) -> Chain:
+    """The chain of a model with one option, whose first move on offer must be made."""
+    table = Table(grid, forced=True)
+    return Chain(table, table.only_policy())
 
 
 def down_and_up(count: int) -> Ints:

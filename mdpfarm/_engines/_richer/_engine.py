@@ -1,9 +1,10 @@
 """The richer farms' engine, as the others see it."""
 
+from mdpfarm._engines._farm._evaluate import farm_metrics
 from mdpfarm._engines._interface import Answer, CutOff, Engine, Settings
 from mdpfarm._engines._richer._answer import RicherAnswer, richer_choices
 from mdpfarm._engines._richer._cut_off import cut_off_warnings, solve_pair
-from mdpfarm._engines._richer._policies import metrics_of_law, richer_metrics, table_of
+from mdpfarm._engines._richer._policies import metrics_of_law, table_of
 from mdpfarm._model import BURSTS, MAX_STARTING, NO_CANCEL, SLEEP, SLOTS, Farm, Prices
 from mdpfarm._policies import Policy, Sleep, Table, Thresholds
 from mdpfarm._theorems import thresholds_of
@@ -51,5 +52,5 @@ ENGINE = Engine(
     solves=_FEATURES,
     optimum=_optimum,
     evaluates=_evaluates,
-    evaluate=richer_metrics,
+    evaluate=farm_metrics,
 )
