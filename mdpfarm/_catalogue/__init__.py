@@ -1,10 +1,22 @@
-"""Every policy by its name: POLICY strings and policy files."""
+"""Every policy and model by its name: POLICY strings, policy files and the ready-made models."""
 
 from typing import TYPE_CHECKING
 
 from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
+    from mdpfarm._catalogue._models import (
+        MODELS,
+        Batches,
+        Breakdowns,
+        FiniteRoom,
+        Hysteresis,
+        Impatient,
+        Plain,
+        Speeds,
+        TwoKinds,
+        TwoPhases,
+    )
     from mdpfarm._catalogue._reading import (
         PolicyLike,
         as_policy,
