@@ -1,6 +1,7 @@
 import gc
 import os
 import random
+import re
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -23,6 +24,12 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--shuffle", type=int, metavar="SEED", help="Run the tests in a random order.")
+
+
+def pytest_itemcollected(item):
+    for cases in item.iter_markers("slow_cases"):
+        if re.search(cases.args[0], item.callspec.id):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.hookimpl(trylast=True)

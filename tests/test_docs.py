@@ -15,6 +15,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow_cases("richer|studies|planning|clocked|researcher|sizing|logs|frontier")
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if blocks(page, "(?:python|sh)")],
@@ -45,6 +46,7 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
+@pytest.mark.slow_cases("engineer")
 @pytest.mark.parametrize("name", ["README.md", "docs/tutorials/engineer.md"])
 def test_the_first_pages_show_todays_output(name, tmp_path, monkeypatch, cli):
     """A line of dots stands for any lines."""

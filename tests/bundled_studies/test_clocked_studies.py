@@ -13,6 +13,7 @@ def test_the_files_are_valid(name, points):
     assert len(read_study(STUDIES / f"{name}.toml").points) == points
 
 
+@pytest.mark.slow
 def test_bulk_setup_fails_on_most_farms(tmp_path, capsys):
     results = smaller("clocked-census", {"setup_time": 1}, tmp_path, samples=20)
     failures = results.columns["bulk_setup_holds"].count(False)
@@ -23,6 +24,7 @@ def test_bulk_setup_fails_on_most_farms(tmp_path, capsys):
     assert printed[-1].startswith("bulk_setup: {'servers': 2,")
 
 
+@pytest.mark.slow
 def test_dynamic_control_needs_short_setups(tmp_path):
     cases = [{"setup_time": time, "tick": time} for time in (0.1, 10)]
     results = smaller("clocked-gains", {"servers": 10, "relative_beta": 1}, tmp_path, cases=cases)

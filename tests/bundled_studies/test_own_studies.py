@@ -39,6 +39,7 @@ def test_slow_setups_make_the_optimum_static():
     assert slow["switch_rate"] < 1e-4 < 1 < fast["switch_rate"]
 
 
+@pytest.mark.slow
 def test_theorem_2_fails_only_past_twice_its_hypothesis():
     results = smaller("census", samples=200)
     assert all(results.columns["threshold_holds"])
@@ -55,6 +56,7 @@ def test_the_boundary_of_theorem_2():
     assert math.isnan(boundary(0.1, 10))
 
 
+@pytest.mark.slow
 def test_a_static_farm_needs_slow_setups_and_the_rule_needs_cheap_power():
     cases = [{"servers": 10, "setup_rate": [0.01, 10], "relative_beta": [1, 10]}]
     rows = slow, slow_dear, fast, fast_dear = smaller("gaps", cases=cases).rows()
@@ -64,6 +66,7 @@ def test_a_static_farm_needs_slow_setups_and_the_rule_needs_cheap_power():
     assert max(row["gap_bulk"] for row in rows) < 0.051
 
 
+@pytest.mark.slow
 def test_a_cut_off_understates_the_cost_by_more_than_its_edge_mass(tmp_path, capsys):
     cases = [{"max_jobs": [12, 64, 160]}, {"method": "exact"}]
     results = smaller("truncation", {"load": 0.9, "relative_beta": 10}, tmp_path, cases=cases)

@@ -43,6 +43,7 @@ def small(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_every_figure_is_drawn_and_shown(small):
     names = {f"{paper}-{n}.png" for paper, numbers in FIGURES.items() for n in numbers}
     names.add("routing.png")
@@ -53,12 +54,14 @@ def test_every_figure_is_drawn_and_shown(small):
             assert len(image.getcolors()) > 20
 
 
+@pytest.mark.slow
 def test_the_page_lists_todays_claims(small):
     fresh = claims_in(small / "out/claims.md")
     assert {f"Observation {n}" for n in range(1, 8)} <= {cells[0] for cells in fresh}
     assert [cells[:2] for cells in claims_in(PAGE)] == [cells[:2] for cells in fresh]
 
 
+@pytest.mark.slow
 def test_only_the_claims_are_rewritten(small):
     assert (
         claims_in(small / "background/papers.md")
@@ -72,6 +75,7 @@ def test_only_the_claims_are_rewritten(small):
     assert old[::2] == new[::2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", ["M/H2/2", "one server is best", "decomposes", "best share"])
 def test_the_page_has_todays_numbers_where_a_small_run_is_complete(small, words):
     shown, fresh = (

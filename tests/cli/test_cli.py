@@ -139,6 +139,7 @@ def test_help_loads_no_numerical_library():
     assert not loaded & {"numpy", "scipy", "numba", "pandas"}
 
 
+@pytest.mark.slow
 def test_progress_then_ctrl_c(tmp_path):
     line = "solve --servers 300 --arrival-rate 150 --setup-rate 0.001 --method value-iteration"
     with subprocess.Popen(
@@ -166,6 +167,7 @@ def test_variance_and_percentiles(cli):
     assert "Percentile 50 of response time  1.38629" in cli(f"{line} --percentiles 50")[1]
 
 
+@pytest.mark.slow
 def test_frontier_writes_a_policy_that_keeps_the_limit(cli, tmp_path):
     status, out, _ = cli(f"frontier {SMALL} --max-response-time 3 --out", tmp_path)
     assert (status, sorted(os.listdir(tmp_path))) == (

@@ -47,6 +47,7 @@ def held(folder):
     return {one.name: one.read_bytes() for one in files}
 
 
+@pytest.mark.slow_cases("plan|study|frontier|fit|compare")
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command.split()[0])
 def test_a_rerun_is_quiet_and_an_edit_to_any_file_is_kept(cli, out, command):
     assert cli(command, "--out", out)[0] == 0
@@ -145,6 +146,7 @@ def test_a_bad_record_costs_only_backups(cli, out, damage):
     assert backups == {f"{name}.bak": data for name, data in held(SAMPLE).items()}
 
 
+@pytest.mark.slow
 def test_a_study_in_python_warns(out):
     (out / "results.csv").write_text("precious")
     with pytest.warns(UserWarning, match=r"results\.csv\.bak") as caught:
@@ -153,6 +155,7 @@ def test_a_study_in_python_warns(out):
     assert held(out)["results.csv.bak"] == b"precious"
 
 
+@pytest.mark.slow_cases("plan|compare|frontier")
 @pytest.mark.parametrize(
     ("first", "second", "left"),
     [
@@ -181,6 +184,7 @@ def test_every_file_of_a_plan_can_be_a_leftover():
     assert set(_tuner.FILES.values()) <= set(DEPLOYABLE)
 
 
+@pytest.mark.slow
 def test_a_file_whose_address_was_filled_in_is_kept(cli, out):
     assert cli(PLAN, "--out", out)[0] == 0
     mine = (out / "keda.yaml").read_text().replace("prometheus.example", "metrics.test")

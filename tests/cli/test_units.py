@@ -330,6 +330,7 @@ def test_a_long_curve_is_not_checked_rate_by_rate(saved, monkeypatch, rates):
     assert len(checked) < 50
 
 
+@pytest.mark.slow
 def test_reading_a_study_or_a_farm_shows_progress(cli, saved, tmp_path, monkeypatch):
     monkeypatch.setattr("mdpfarm.cli._study._LOG_SECONDS", 0)
     file = saved('command="solve"\n[options]\nservers=2\nload=0.5\nsetup_time=[1,2]')

@@ -63,6 +63,7 @@ def test_least_work_left_under_fcfs_is_the_central_queue():
     assert (result.metrics.mean_power, result.metrics.switch_rate) == pytest.approx((3, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dispatcher", ["random", "random-opt", "sita-e", "sita-opt"])
 @pytest.mark.parametrize("service", ["lognormal:cv=1", Empirical([0, 1, 1, 1, 2.5])], ids=str)
 def test_static_dispatchers_agree_with_their_formulas(dispatcher, service):
@@ -297,6 +298,7 @@ def test_the_best_mix_agrees_with_the_formulas():
     assert len(run(switch_off="best", load=0.3, servers=8, setup_delays=1, jobs=200).mixes) == 9
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_exact_mean():
     results = [run(load=0.5, jobs=20_000, seed=seed) for seed in range(150)]
     ranges, exact = [one.intervals.mean_response_time for one in results], 2.75

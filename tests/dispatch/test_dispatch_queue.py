@@ -129,6 +129,7 @@ def test_admission_cost_is_the_rise_in_value(discipline, prices):
         assert queue.admission_cost(size, remaining, setup_left=delay) == pytest.approx(rise)
 
 
+@pytest.mark.slow
 @PRICES
 @pytest.mark.parametrize("discipline", ["fcfs", "lcfs"])
 @pytest.mark.parametrize("next_service", [None, "exponential:mean=0.6"])

@@ -60,6 +60,7 @@ def banded(monkeypatch):
     return solve
 
 
+@pytest.mark.slow_cases(r"1\.3037918")
 @pytest.mark.parametrize("reference", REFERENCES, ids=lambda row: str(row[-1]))
 def test_the_references(reference):
     *farm, beta, cost = reference
@@ -200,6 +201,7 @@ def test_a_huge_backlog_brings_every_server_on(certify, banded):
         assert (np.diff(clock_decisions(rules, 0, np.array([on, 0, 0]), near).sum(1)) >= 0).all()
 
 
+@pytest.mark.slow_cases("farm[023]")
 @pytest.mark.parametrize(
     ("farm", "beta"),
     [

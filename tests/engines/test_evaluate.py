@@ -46,6 +46,7 @@ def test_families_match_the_papers_definitions(farm, static, k, bulk):
     assert means(mf.evaluate(farm, policy)) == pytest.approx(expected, rel=1e-8, abs=1e-10)
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(QUICK, st.data())
 def test_general_thresholds_match_a_sparse_solve(farm, data):
@@ -132,6 +133,7 @@ def test_action():
     assert policy.action(SMALL, servers_on=4, jobs=0) == -3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("servers", [1, 2, 10, 100, 1000, 10_000])
 def test_one_at_a_time_adds_the_mean_setup_time(servers):
     farm = mf.Farm(servers=servers, arrival_rate=0.9 * servers, setup_rate=0.3)
@@ -141,6 +143,7 @@ def test_one_at_a_time_adds_the_mean_setup_time(servers):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(QUICK, log_uniform(0.01, 1000))
 def test_delayed_off_matches_a_sparse_solve(farm, delay):

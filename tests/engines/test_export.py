@@ -34,6 +34,7 @@ def test_the_plain_export_is_the_papers_mdp(cli, tmp_path):
     assert "Did you mean 'drn'" in cli(f"{line} --format dnr --out", tmp_path / "x")[2]
 
 
+@pytest.mark.slow
 @every_farm
 def test_arrays_and_graph_give_our_cost(farm, tmp_path):
     expected = pytest.approx(mf.solve(farm, **OPTIONS).cost, rel=1e-8)

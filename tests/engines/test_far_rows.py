@@ -37,6 +37,7 @@ def walked(solution):
     return judge(solution._evidence.choices(), None, cheap_idling=applies, plain=plain)
 
 
+@pytest.mark.slow_cases(r"\d\d")
 @pytest.mark.parametrize("seed", range(24))
 def test_far_rows_change_no_threshold_cost_or_verdict(seed, monkeypatch):
     random = np.random.default_rng(seed)
@@ -76,6 +77,7 @@ def test_far_rows_give_the_same_bits_as_plain_python():
     assert not held_whole(compiled)
 
 
+@pytest.mark.slow
 def test_ten_thousand_servers():
     """The cost is that of a search over all 3.5e8 states. The bounds are 5e-10 apart unrefined."""
     best = mf.solve(mf.Farm(servers=10_000, arrival_rate=5000, setup_rate=0.1))

@@ -63,6 +63,7 @@ def test_the_methods_agree_and_the_policy_has_its_cost(change, tmp_path):
     assert again.to_dict() == pytest.approx(best.metrics.to_dict(), rel=1e-6)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     farms(most_servers=8, setup_rates=(0.1, 50)),
@@ -90,6 +91,7 @@ def test_a_server_that_stops_with_jobs_in_its_slots():
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(SMALL_FARMS, PRICES)
 def test_each_model_reduces_to_the_plain_one(farm, price):
@@ -112,6 +114,7 @@ def test_each_model_reduces_to_the_plain_one(farm, price):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(SMALL_FARMS, PRICES, log_uniform(0.3, 30))
 def test_a_constraint_never_helps_and_an_option_never_hurts(farm, price, wake):
@@ -124,6 +127,7 @@ def test_a_constraint_never_helps_and_an_option_never_hurts(farm, price, wake):
     assert cost(farm, beta, sleep_wake_rate=wake * farm.setup_rate) <= plain * slack
 
 
+@pytest.mark.slow
 @every_model
 @settings(max_examples=4)
 @given(SMALL_FARMS, PRICES)
@@ -170,6 +174,7 @@ def test_slots_make_one_server_an_erlang_c_queue():
     assert (metrics.mean_busy, metrics.mean_idle) == pytest.approx((2.25, 0.75))
 
 
+@pytest.mark.slow
 def test_knowing_the_phase_is_worth_something():
     result = mf.compare(changed(phases=BURSTS), beta=2)
     blind = result.phase_blind
@@ -202,6 +207,7 @@ def test_a_low_cut_off_is_reported():
     assert best.cut_off_effect < -0.01
 
 
+@pytest.mark.slow
 def test_the_command_line_and_the_small_multiples(cli, tmp_path):
     line = "--servers 4 --arrival-rate 2 --setup-rate 0.5 --beta 2 --no-cancel"
     line += " --burst-ratio 3 --burst-time 4 --calm-time 12"
@@ -268,6 +274,7 @@ def test_refusals(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_theorem_study_finds_counterexamples_that_solve_confirms(cli):
     study = tomllib.loads((ROOT / "studies/richer.toml").read_text()) | {"samples": 12}
     summary = runpy.run_path(str(ROOT / "studies/richer_summary.py"))["summary"]

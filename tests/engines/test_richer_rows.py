@@ -26,6 +26,7 @@ def no_sweeps(*_):
     raise AssertionError("the rows didn't converge")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", FARMS.values(), ids=FARMS)
 def test_rows_alone_and_sweeps_alone_find_the_same_table(keys, monkeypatch):
     farm = mf.Farm(setup_rate=0.1, **keys)

@@ -38,6 +38,7 @@ def test_every_route_to_the_optimum_agrees(farm, price, switch_cost):
             assert mf.evaluate(one, best.policy).cost(**prices) == pytest.approx(exact.cost, 1e-8)
 
 
+@pytest.mark.slow
 @settings(max_examples=20, derandomize=True)
 @given(farms(most_servers=40, loads=(0.1, 0.8)), st.data())
 def test_every_route_to_a_policy_agrees(farm, data):

@@ -71,6 +71,7 @@ def test_reference_optima_with_a_growing_cut_off(entry, method):
     assert best.edge_mass < 1e-10
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(farms(most_servers=4, loads=(0.05, 0.7), setup_rates=(0.3, 10)), log_uniform(0.1, 20))
 def test_all_methods_agree(farm, price):

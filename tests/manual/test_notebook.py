@@ -16,6 +16,7 @@ def test_the_notebook_is_made_from_the_page():
     assert stored.cells == made.converted(PAGE).cells, "Edit the page, then run `make notebook`."
 
 
+@pytest.mark.slow
 def test_the_notebook_gives_what_the_page_shows(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.delenv("MDPFARM_KERNELS", raising=False)

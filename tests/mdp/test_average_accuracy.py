@@ -41,6 +41,7 @@ def holds(found, truth):
     return low <= min(truth) and max(truth) <= high
 
 
+@pytest.mark.slow
 @every_solver
 def test_optima_are_right_and_nearly_all_are_found(solver):
     refused = 0
@@ -61,6 +62,7 @@ def test_optima_are_right_and_nearly_all_are_found(solver):
     assert refused <= 0.02 * DRAWS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("light_work", [20, -1], ids=["elimination", "refinement"])
 def test_the_optimum_from_each_state_is_always_found(light_work, monkeypatch):
     monkeypatch.setattr(_precise, "_LIGHT_WORK", light_work)
@@ -75,6 +77,7 @@ def test_the_optimum_from_each_state_is_always_found(light_work, monkeypatch):
     assert several >= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quick_work", [300_000, -1], ids=["decimals", "compiled"])
 def test_a_policys_costs_and_shares_are_always_found(quick_work, monkeypatch):
     monkeypatch.setattr(_precise, "QUICK_WORK", quick_work)

@@ -64,6 +64,7 @@ class Exact:
                 return values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "least"), list(zip(METHODS, [0.9, 0.7, 0.9, 0.7], strict=True)))
 def test_values_are_right_in_every_state_or_refused(method, least):
     answered, draws = 0, 120
@@ -143,6 +144,7 @@ def test_the_order_of_the_states_does_not_matter(method):
     assert scattered.values[order] == pytest.approx(banded.values, rel=2e-8, abs=2e-17)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_model_too_tangled_to_eliminate(method):
     rng, size = np.random.default_rng(0), 10_000
@@ -171,6 +173,7 @@ def test_a_slow_grid_gets_the_same_values_by_every_method(drift, penalty):
         assert (abs(first.values - other.values) <= first.errors + other.errors).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_quantecon_agrees(method):
     markov = pytest.importorskip("quantecon.markov")

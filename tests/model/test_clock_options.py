@@ -195,6 +195,7 @@ def test_nothing_ignores_a_clock_or_a_curve(name, clock):
         EXPONENTIAL_ONLY[name](farm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["solve", "compare"])
 @pytest.mark.parametrize("more", ["", "--slots 2 --no-cancel --max-starting 1 --switch-cost 0.1"])
 def test_the_advice_gives_a_command_for_the_same_farm(cli, command, more):
@@ -220,6 +221,7 @@ def study(command, **options):
     return mf.study.run({"command": command, "options": options}, workers=1).columns
 
 
+@pytest.mark.slow
 def test_a_curve_in_a_study_is_one_value_that_load_scales():
     shared = KEYS | {"servers": 2, "policy": "always-on", "tick": 10}
     found = study("evaluate", **shared, load=[0.1, 0.3])
@@ -234,6 +236,7 @@ def test_a_curve_in_a_study_is_one_value_that_load_scales():
         study("frontier", servers=2, load=0.5, setup_time=1, tick=1)
 
 
+@pytest.mark.slow
 def test_in_a_simulated_study_setup_stays_a_law():
     shared = {"policy": "always-on", "jobs": 5000, "setup": "lognormal:cv=0.3"}
     assert study("simulate", **KEYS, **shared)["error"] == [None]

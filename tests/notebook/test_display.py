@@ -71,6 +71,7 @@ def test_reprs_and_views_are_short(group):
         assert len(thing._repr_html_()) < 25_000, type(thing)
 
 
+@pytest.mark.slow
 @every_group
 def test_they_stay_short_when_every_list_is_long(group):
     for thing in everything(group):

@@ -147,6 +147,7 @@ def test_workers_do_not_change_the_result():
     assert one == many
 
 
+@pytest.mark.slow
 def test_a_static_size_leaves_room_for_a_heavier_load():
     # Four servers carry this load with a mean near 5 s, and are overloaded by 15% more.
     steady = synthetic(duration=4000, arrival_rate=3.6, seed=1)

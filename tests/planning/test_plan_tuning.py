@@ -46,6 +46,7 @@ def test_reordered_traffic_keeps_each_level_of_load_and_its_work():
     assert work(hurried(bench)) == pytest.approx([10_000, 22_500, 22_500, 10_000], rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_short_log_whose_load_only_falls_still_gets_a_setting_that_copes_with_a_rise():
     # The load falls in the tuning part, and comes back at the same pace in the held-out part.
     rng, rates = np.random.default_rng(3), np.interp(range(7200), [0, 3600, 7200], [8, 1, 8])

@@ -131,6 +131,7 @@ def test_a_miss_is_the_first_thing_said(staged, fallback):
     assert files["hpa.yaml"].startswith("# This is the fallback") == fallback
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "service", "blamed"),
     [("p95=2", None, True), ("p95=2", "exponential", False), ("p95=0.9", None, False)],
@@ -246,6 +247,7 @@ def test_a_loss_is_not_called_a_saving(staged, interval, words):
     assert f"it used {words} than the default" in " ".join(lines)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fallback", [False, True])
 def test_the_report_never_points_at_a_file_that_missed(staged, fallback):
     found = staged(70, fallback=fallback)

@@ -19,6 +19,7 @@ def require_true_type(path):
     assert (good in content, bad in content) == (True, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["map.pdf", "map.eps"])
 def test_savefig_needs_no_setting_and_changes_none(tmp_path, name):
     mf.plot.threshold_map(mf.solve(SMALL)).figure.savefig(tmp_path / name)
@@ -34,6 +35,7 @@ def test_save_covers_a_users_own_figure_and_repeats_its_bytes(tmp_path):
     assert (tmp_path / "a.pdf").read_bytes() == (tmp_path / "b.pdf").read_bytes()
 
 
+@pytest.mark.slow
 def test_the_command_line_and_studies(cli, tmp_path):
     line = "solve --servers 3 --arrival-rate 1 --setup-rate 0.5 --figure-format pdf --out"
     assert cli(line, tmp_path / "solve")[0] == 0

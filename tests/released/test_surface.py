@@ -60,6 +60,7 @@ def test_flags(release):
     assert [flag for flag in required if not old.get(flag)] == []
 
 
+@pytest.mark.slow_cases("release0")
 @every_release
 def test_json_keys(release, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

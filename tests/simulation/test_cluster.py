@@ -185,6 +185,7 @@ def assert_same(found, peer):
     assert (found.starts, found.cancelled) == (peer.starts, peer.cancelled)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("routing", "delay"), [("queue", 40), ("least-requests", None), ("round-robin", 3.3)]
 )
@@ -210,6 +211,7 @@ def test_knatives_activator_leaves_the_path_of_a_farm_with_slots_to_spare():
     )
 
 
+@pytest.mark.slow
 def test_random_routing_agrees_with_simpy_on_average():
     policy, seeds = HPA(target=1.2, down_window=60), range(12)
     ours = [replay(farm_of(), policy, TRACE, routing="random", seed=seed) for seed in seeds]

@@ -56,6 +56,7 @@ def test_agrees_with_the_exact_mean_variance_and_percentiles(policy):
     assert not run.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", POLICIES[2:], ids=str)
 def test_timers_kept_one_by_one_agree_with_the_exact_results(policy):
     # One Erlang stage is exponential, but the simulator doesn't take it for memoryless.
@@ -71,6 +72,7 @@ def test_a_large_farm_agrees():
         assert_agrees(run, mf.evaluate(farm, "bulk:static=155,k=3"))
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_exact_values_95_times_in_100():
     asked = {"variance": True, "percentiles": [50, 95]}
     policies, runs = ["bulk:static=2,k=3", "setup"], 300

@@ -126,6 +126,7 @@ def test_a_run_goes_on_when_its_first_random_setups_are_used_up():
     assert not run.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cycles", [4, 32])
 def test_intervals_under_a_curve_cover_the_exact_cost(cycles):
     farm = dataclasses.replace(CLOCKED_DAY, load_step=200)
@@ -138,6 +139,7 @@ def test_intervals_under_a_curve_cover_the_exact_cost(cycles):
 HOURS = [6, 4, 3, 3, 4, 8, 14, 22, 28, 30, 30, 29, 28, 29, 30, 29, 27, 24, 21, 18, 15, 12, 10, 8]
 
 
+@pytest.mark.slow_cases("farm1")
 @pytest.mark.parametrize(
     ("farm", "beta"),
     [

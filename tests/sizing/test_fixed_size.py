@@ -64,6 +64,7 @@ def test_random_routing_makes_each_server_a_queue_of_its_own():
     assert mf.size(**WEB, routing="queue", headroom=0).random_servers == 80
 
 
+@pytest.mark.slow_cases("options[0-36]")
 @pytest.mark.parametrize(
     "options",
     [
@@ -86,6 +87,7 @@ def test_the_cluster_simulator_confirms_a_size(options):
     assert smaller * found.farm.slots <= 24 or simulated(found, smaller, 48)[0] > limit
 
 
+@pytest.mark.slow
 def test_a_size_found_on_a_smaller_pool_holds_on_the_whole():
     found = mf.size(**WEB | {"arrival_rate": 6000, "target": "p95=1.6"}, slots=8, headroom=0)
     assert found.servers * 8 > 3 * _capacity._MOST_SLOTS
@@ -112,6 +114,7 @@ def test_the_kernel_gives_each_request_the_wait_that_a_plain_count_gives(replica
     assert waits == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_close_call_is_never_passed_on_a_lucky_seed():
     """One Erlang phase is the exponential law, but is simulated. The exact answer is a miss."""
     exact = math.log(20) / (1 - 0.8)
@@ -176,6 +179,7 @@ def test_bad_input_is_refused_with_its_remedy(options, message):
         mf.size(**WEB | options)
 
 
+@pytest.mark.slow
 def test_a_law_that_contradicts_the_service_time_or_varies_widely_is_warned_of():
     found = mf.size(**WEB | {"target": "p90=3"}, service="lognormal:mean=0.25,cv=4")
     assert "used in place of the service time 0.5" in found.warnings[0]

@@ -30,6 +30,7 @@ def replayed(found, days):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("routing", ["least-requests", "queue", "random"])
 def test_every_step_meets_the_target_with_real_cold_starts(routing):
     """The curve has a steep rise, a steep fall, and a rise under the HPA's tolerance."""
@@ -131,6 +132,7 @@ def test_many_rates_are_rounded_up():
     assert given.mean() < 1.06 * np.mean(needed)
 
 
+@pytest.mark.slow
 def test_a_huge_day_simulates_few_requests(monkeypatch):
     counts, run = [], _capacity.Requests.wait_shares
     monkeypatch.setattr(
@@ -144,6 +146,7 @@ def test_a_huge_day_simulates_few_requests(monkeypatch):
     assert sum(counts) < 0.05 * curve.sum() * 60
 
 
+@pytest.mark.slow
 def test_sizes_found_on_shared_runs_are_a_little_cautious():
     web = {"service_time": 0.5, "setup_time": 9, "target": "p95=1.6", "slots": 2}
     found = mf.size(load_curve=[300, 190, 170, 20, 2], load_step=1e5, **web)

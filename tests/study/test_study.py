@@ -163,6 +163,7 @@ def test_the_interfaces_example(cli, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_each_command_gives_its_own_numbers():
     def run(command, **options):
         given = {"servers": 4, "load": 0.5, "setup_time": 10}
@@ -190,6 +191,7 @@ def test_each_command_gives_its_own_numbers():
     )
 
 
+@pytest.mark.slow
 def test_a_dispatch_study():
     options = {"load": 0.5, "discipline": "lcfs", "dispatcher": "jsq", "jobs": 20_000}
     study = {"command": "dispatch", "options": options | {"setup_delays": ["0,2", [0, 2], [1, 1]]}}
@@ -201,6 +203,7 @@ def test_a_dispatch_study():
     )
 
 
+@pytest.mark.slow
 def test_failures_enlargement_and_edited_files(cli, tmp_path):
     def run(servers):
         text = 'command = "evaluate"\n[options]\nfarm = "farm.toml"\npolicy = "p.toml"\n'
@@ -219,6 +222,7 @@ def test_failures_enlargement_and_edited_files(cli, tmp_path):
     assert run([4])[2]["mean_idle"] == [pytest.approx(2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=lambda stop: stop.name)
 def test_a_stopped_study_resumes(undisturbed, stop):
     folder, expected = undisturbed
@@ -233,6 +237,7 @@ def test_a_stopped_study_resumes(undisturbed, stop):
     resumes(folder, stop.name, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="needs Linux's /proc")
 def test_ctrl_c_while_the_workers_load_is_quiet(tmp_path):
     def loading(pid):
@@ -257,6 +262,7 @@ def test_ctrl_c_while_the_workers_load_is_quiet(tmp_path):
     assert (process.returncode, errors.count("\n")) == (130, 1), errors
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing(undisturbed):
     folder, expected = undisturbed
     limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000))  # noqa: E731
@@ -267,6 +273,7 @@ def test_a_full_disk_loses_nothing(undisturbed):
     resumes(folder, "full", expected)
 
 
+@pytest.mark.slow
 def test_two_runs_share_a_folder(undisturbed):
     folder, expected = undisturbed
     with (
@@ -279,6 +286,7 @@ def test_two_runs_share_a_folder(undisturbed):
     assert (folder / "both/results.csv").read_bytes() == expected
 
 
+@pytest.mark.slow
 def test_a_local_worker_that_dies_is_replaced(undisturbed):
     import multiprocessing
 
@@ -295,6 +303,7 @@ def test_a_local_worker_that_dies_is_replaced(undisturbed):
     assert (folder / "died/results.csv").read_bytes() == expected
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(undisturbed):
     from distributed import Client
 
@@ -327,6 +336,7 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(undisturbed)
     assert (folder / "dask/results.csv").read_bytes() == expected
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(tmp_path):
     nasty = '=1+1<script>alert("$\\x$")</script>'
     kinds = {"line": "note", "scatter": "note", "heatmap": "cost", "threshold-maps": ""}

@@ -46,6 +46,7 @@ def test_every_command_has_a_case():
     assert {command for command, _, _ in LEADS} == set(COMMANDS)
 
 
+@pytest.mark.slow_cases("options[1-6]")
 @pytest.mark.parametrize(("command", "options", "leading"), LEADS)
 def test_the_table_leads_with_what_varies_and_the_main_results(command, options, leading):
     study = {"command": command, "options": options}
@@ -56,6 +57,7 @@ def test_the_table_leads_with_what_varies_and_the_main_results(command, options,
     assert same.startswith(f"servers {options['servers']}, ")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("price", "shown", "cautioned"),
     [({}, True, True), ({"relative_beta": 2}, True, False), ({"beta": 2}, False, False)],
@@ -70,6 +72,7 @@ def test_a_beta_that_varies_is_shown_and_a_percentile_comes_early(price, shown, 
     assert ("Beta differs between points" in page) == cautioned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "greys"),
     [
@@ -99,6 +102,7 @@ def test_a_released_store_gets_the_same_table_and_its_csv_keeps_every_column(tmp
     assert (out / "results.csv").read_text().split("\n")[0].split(",") == list(results.columns)
 
 
+@pytest.mark.slow
 def test_what_a_figure_plots_comes_early():
     study = {
         "command": "solve",
@@ -110,6 +114,7 @@ def test_what_a_figure_plots_comes_early():
     assert table_of(page)[0][:3] == ["setup_rate", "cost", "mean_idle"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "figure",
     [

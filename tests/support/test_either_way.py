@@ -26,11 +26,9 @@ POLICIES = (
 
 def both_ways(job):
     """The job's two results as text, in which each float has all of its digits."""
-    dispatcher = Kernel.dispatcher
 
-    def refuse(self):
-        assert not self.either_way, f"{self.py_func.__name__} fell back on compiled code"
-        return dispatcher(self)
+    def refuse(allowance, function):
+        pytest.fail(f"{function.__name__} fell back on compiled code")
 
     def outcome():
         forget_results()
@@ -40,7 +38,7 @@ def both_ways(job):
             return repr(error)
 
     with running_kernels("python"), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Kernel, "dispatcher", refuse)
+        patch.setattr("mdpfarm._support._kernels._Allowance.end", refuse)
         plain = outcome()
     with running_kernels("compiled"):
         return plain, outcome()
@@ -78,6 +76,7 @@ def test_optima_agree(seed):
     assert plain == compiled
 
 
+@pytest.mark.slow_cases("200")
 @pytest.mark.parametrize("arrival_rate", [20, 200])
 def test_optima_agree_when_most_rows_hold_no_probability(arrival_rate):
     farm = mf.Farm(servers=400, arrival_rate=arrival_rate, setup_rate=1)
@@ -110,6 +109,7 @@ def test_distributions_agree(policy):
     assert plain == compiled
 
 
+@pytest.mark.slow_cases("[1-5]")
 @pytest.mark.parametrize("seed", range(6))
 def test_tuned_policies_agree(seed):
     farm, beta = seeded(seed, most=8)
@@ -139,6 +139,7 @@ main()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", [{}, {"NUMBA_DISABLE_JIT": "1"}])
 @pytest.mark.parametrize(
     "line",

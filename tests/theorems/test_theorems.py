@@ -19,6 +19,7 @@ def holding(theorems):
     return theorems.threshold.holds, theorems.no_off_when_busy.holds, theorems.bulk_setup.holds
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(farms(most_servers=6), log_uniform(0.05, 50))
 def test_the_full_action_mdp_obeys_the_theorems(farm, price):

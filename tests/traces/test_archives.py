@@ -57,6 +57,7 @@ PACKERS = CODECS | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", PACKERS)
 def test_each_layer_inside_each_other(outer, saved):
     for inner in bytes, *PACKERS.values():
@@ -191,6 +192,7 @@ def test_huge_windows_many_members_and_deep_nesting(saved, monkeypatch):
             read(saved(pack({str(k): b"" for k in range(101)})))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("packer", PACKERS)
 def test_a_changed_byte_ends_in_a_trace_or_an_input_error(packer, saved):
     rng, packed, refused = random.Random(3), PACKERS[packer](PARTS[0]).rstrip(b"\0"), 0

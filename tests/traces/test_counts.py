@@ -160,6 +160,7 @@ def test_late_scrapes_of_a_running_total_make_no_bursts(table):
     assert (len(trace), fit(trace).phases) == (totals[-1] - totals[0], None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "jitter"), [(3, 0.002), (3, 0), (0.25, 0.004), (7.3, 0.05), (15, 0.3), (60, 0.01)]
 )

@@ -108,6 +108,7 @@ def test_a_function_of_counters_needs_its_kind(read, kind, per):
     assert counts_of(read(text, count_kind=kind)) == ALL
 
 
+@pytest.mark.slow
 def test_a_document_on_one_long_line_is_read_up_to_the_size_limit(read, monkeypatch):
     totals = range(10**9, 10**9 + 5000)
     text = matrix(*(series(totals, __name__="hits_total", pod=str(k)) for k in range(70)))

@@ -94,6 +94,7 @@ def outcome(path):
     return trace.times.tolist(), trace.service_times.tolist(), trace.notes, trace.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("separator", ",;\t")
 def test_a_damaged_table_reads_the_same_by_both_routes(tmp_path, monkeypatch, separator):
     rng, path = np.random.default_rng(3), tmp_path / "log.csv"

@@ -10,6 +10,7 @@ from mdpfarm._traces._formats._list import FORMATS
 from mdpfarm.traces import read
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRITERS)
 def test_random_requests_are_read_back(name, saved):
     for seed, pack in enumerate([bytes, *PACKERS.values()]):

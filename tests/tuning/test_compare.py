@@ -27,6 +27,7 @@ def test_the_papers_farm():
     assert not found["bulk"].search.proven
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(farms(most_servers=24, setup_rates=(0.02, 30)), log_uniform(0.1, 30))
 def test_the_search_finds_what_trying_everything_finds(farm, price):

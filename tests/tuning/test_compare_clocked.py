@@ -21,6 +21,7 @@ def day():
     return mf.compare(DAY, beta=0.5, policies=["hpa", "bulk:static=4,k=2"])
 
 
+@pytest.mark.slow
 def test_exact_costs_agree_with_simulation(day):
     exact = [one for one in day.families if not one.simulation]
     families = {"static", "always-on", "schedule", "square-root", "bulk"}
@@ -31,6 +32,7 @@ def test_exact_costs_agree_with_simulation(day):
         assert one.gap > 0
 
 
+@pytest.mark.slow
 def test_simulated_figures_are_marked_and_come_from_fresh_jobs(day):
     entries = {one["policy"]: one for one in json.loads(json.dumps(day.to_dict()))["families"]}
     assert {"exponential-optimum", "exponential-optimum-at-peak", "setup"} < set(entries)
@@ -45,6 +47,7 @@ def test_simulated_figures_are_marked_and_come_from_fresh_jobs(day):
     assert "schedule.toml" in _policy_files(day)
 
 
+@pytest.mark.slow
 def test_a_study_has_columns_for_the_rivals(day):
     size = {"policy": "static:servers=8", "cost": 9.0, "gap": 1.0}
     (row,) = compare_row(day.to_dict() | {"square_root": size})
@@ -53,6 +56,7 @@ def test_a_study_has_columns_for_the_rivals(day):
     assert {"gap_schedule", "gap_exponential_optimum"} < set(row) & set(COMPARE)
 
 
+@pytest.mark.slow
 def test_deciding_between_ticks_can_beat_the_optimum():
     farm = mf.Farm(servers=2, arrival_rate=0.05, setup_rate=0.2, tick=5)
     result = mf.compare(farm, beta=30)
@@ -60,6 +64,7 @@ def test_deciding_between_ticks_can_beat_the_optimum():
     assert "shorter --tick" in " ".join(_summary(result, beta_given=True).split())
 
 
+@pytest.mark.slow
 def test_a_policy_on_the_clock_under_the_lower_bound_is_an_error(day):
     entry = mf.tune(DAY, "static", beta=0.5)
     wrong = dataclasses.replace(entry, cost=0.999 * day.optimum.cost_bounds[0])

@@ -23,6 +23,7 @@ def every_small_policy():
     ]
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(farms(most_servers=8))
 def test_the_frontier_is_convex_and_nothing_lies_beyond_it(farm):
@@ -91,6 +92,7 @@ def test_a_convex_cost_gets_a_bound_but_no_proof(every_small_policy):
     assert not best.proven
 
 
+@pytest.mark.slow
 def test_a_percentile_limit_is_kept():
     result = mf.frontier(SMALL, max_response_time=7, percentile=95)
     assert result.best.metrics.percentiles[95] <= 7
@@ -98,6 +100,7 @@ def test_a_percentile_limit_is_kept():
     assert result.best.cost <= min(one.cost for one in result.families) * (1 + 1e-10)
 
 
+@pytest.mark.slow
 def test_limits_at_the_extremes():
     least = mf.evaluate(SMALL, "always-on").mean_response_time
     assert mf.optimize(SMALL, max_response_time=least).cost == pytest.approx(3.2)

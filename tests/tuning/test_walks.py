@@ -52,6 +52,7 @@ def require_walks_match_scans(farm, prices, families):
         assert mf.tune(farm, family, **vars(prices)).cost <= scanned * (1 + 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_a_walk_finds_what_a_scan_of_the_whole_family_finds(seed):
     rng = np.random.default_rng(seed)
