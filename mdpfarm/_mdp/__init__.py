@@ -9,7 +9,6 @@ if TYPE_CHECKING:
         cheapest_law,
         closed_classes,
         gain_and_bias,
-        one_class,
         recurrent_classes,
         stationary_law,
     )

@@ -14,6 +14,7 @@ A model can have very many options, and most are never the best. So the table ho
 each state, in *slots*. `Table.try_all_options` looks at the rest before any bound counts.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -100,7 +101,10 @@ class Table:
         self.option = np.broadcast_to(np.array(first, np.int32), shape[:2])
         arrays = np.zeros(shape), np.zeros(shape, np.uint32), np.full(shape[:2], np.inf)
         self.equation = Equation(*arrays, move_target, move_cost, discount)
-        self._spare = len(first)
+        self._first, self._spare = first, len(first)
+        # After `rebase`: the values that the costs include, and the rounding error of that.
+        self.base: Floats | None = None
+        self.rounding = 0.0
         for batch in self._batches():
             for slot, controls in enumerate(batch.options(first)):
                 self._store(batch, slot, batch.events(controls), slice(None))
@@ -112,6 +116,13 @@ class Table:
         """Whether some option beyond the first ones has been the best."""
         return bool(self.option.shape[1] > self._spare)
 
+    @functools.cached_property
+    def typical_cost(self) -> float:
+        """The median size of the costs that aren't 0."""
+        sizes = abs(self.equation.cost[:, 0])
+        sizes = sizes[(sizes > 0) & (sizes < math.inf)]
+        return float(np.median(sizes)) if len(sizes) else 1.0
+
     def try_all_options(self, values: Floats, scale: float, margin: float) -> tuple[float, bool]:
         """The least residual of `scale` times the values, and whether the table has changed.
 
@@ -122,23 +133,56 @@ class Table:
             here, best, noise = values[batch.states], *np.empty((2, len(batch.states)))
             _least_residuals(self.equation, values, scale, batch.states, best, noise)
             least, steps = best.copy(), dict[int, tuple[Ints, Floats]]()
-            best -= margin + noise
+            level = 0.0 if self.base is None else self.base[batch.states]
+            best -= margin + noise + self.rounding
             for option, controls in enumerate(batch.options()):
                 events = batch.events(controls)
                 _require_same("events()", self.event_names, events.names)
-                residual = events.total_cost() - scale * self.equation.discount * here
+                residual = events.total_cost() - scale * self.equation.discount * (here + level)
                 for k, (rate, target) in enumerate(zip(events.rates, events.targets, strict=True)):
                     if k not in steps or steps[k][0] is not target:
                         steps[k] = target, scale * (values[target] - here)
+                        if self.base is not None:
+                            steps[k][1][:] += self.base[target] - level
                     residual += rate * steps[k][1]
                 np.minimum(least, residual, out=least)
                 if len(better := np.flatnonzero(residual < best)):
-                    self._add_spare()
-                    self._store(batch, self._spare, events, better)
-                    self.option[batch.states[better], self._spare] = option
+                    self._keep(batch, option, events, better)
                     best[better], changed = residual[better], True
             low = min(low, float((least - noise).min()))
-        return low, changed
+        return low - self.rounding, changed
+
+    def fitted(self, move: Indices, options: Indices) -> Policy | None:
+        """The policy with these moves, where they are offered, and options. None if it circles."""
+        if self.forced:
+            move = self._forced_moves()
+        for k in range(len(self.move_names)):
+            move[(move == k) & (self._move_target[:, k] < 0)] = REST
+        if state_on_circle(self._move_target, move) >= 0:
+            return None
+        slots = np.full(self.grid.size, self._spare, np.int8)
+        for slot, option in enumerate(self._first):
+            slots[options == option] = slot
+        for batch in self._batches() if (slots == self._spare).any() else ():
+            wanted = np.where(slots[batch.states] == self._spare, options[batch.states], -1)
+            used = np.unique(wanted[wanted >= 0])
+            for option, controls in zip(used, batch.options(used), strict=True):
+                self._keep(batch, option, batch.events(controls), np.flatnonzero(wanted == option))
+        return Policy(move, np.minimum(slots, self.option.shape[1] - 1))
+
+    def rebase(self, values: Floats) -> None:
+        """Fold `values` into the costs and set them to 0, so that what is added keeps its digits.
+
+        A value is rounded in proportion to its size, and a residual multiplies that by a rate. The
+        differences between neighbours are far smaller, and only they enter the new costs.
+        """
+        self.grid.require_memory(self.bytes_per_state + 8 + 8 * len(self.move_names))
+        self.base, states = values.copy(), np.arange(len(values))
+        prices = self.equation.move_cost + (values[self._move_target] - values[:, None])
+        self.equation = self.equation._replace(move_cost=np.maximum(prices, 0.0))
+        for slot in range(self.option.shape[1]):
+            self.rounding = max(self.rounding, _fold(self.equation, self.base, states, slot))
+        values[:] = 0.0
 
     def options_of(self, policy: Policy) -> Indices:
         """By state, the option in the policy's slot."""
@@ -194,7 +238,8 @@ class Table:
             equation.rate[states, slot, k] = rate[places] if rate.ndim else rate
             equation.target[states, slot, k] = target[places]
 
-    def _add_spare(self) -> None:
+    def _keep(self, batch: Batch, option: int, events: Events, places: Ints) -> None:
+        """Put an option in the spare slot of some of a batch's states."""
         if not self.widened:
             self._require_slots(2 * self._spare + 1)  # The old arrays are copied.
             slots, old = [*range(self._spare), 0], self.equation
@@ -204,6 +249,11 @@ class Table:
                 target=old.target.take(slots, 1),
                 cost=old.cost.take(slots, 1),
             )
+        self._store(batch, self._spare, events, places)
+        self.option[batch.states[places], self._spare] = option
+        if self.base is not None:
+            error = _fold(self.equation, self.base, batch.states[places], self._spare)
+            self.rounding = max(self.rounding, error)
 
     def _require_slots(self, slots: int) -> None:
         self.bytes_per_state = (
@@ -271,20 +321,22 @@ class Bounds(NamedTuple):
 
 
 def greedy(
-    equation: Equation, values: Floats, gain: float, slack: float, rate: float = 0.0
+    table: Table, values: Floats, gain: float, slack: float, rate: float = 0.0
 ) -> tuple[Policy, Bounds]:
     """One `step`, in place. Returns the policy that is then best, and the bounds.
 
     Any multiple of the values gives bounds too. One that is `slack` off 1 gives each state room in
     proportion to its cost, which absorbs the larger rounding errors far out on the grid.
     """
+    equation = table.equation
     policy = Policy(np.empty(len(values), np.int16), np.empty(len(values), np.int8))
     step(equation, values, policy.move, gain, rate, 1)
     # Scaled values stay closed under the moves only if none has a negative price.
-    slack *= equation.move_cost.min(initial=0) >= 0
+    slack *= table.base is None and equation.move_cost.min(initial=0) >= 0
     low, scaled_low, high, scaled_high = _bounds(equation, values, policy, slack)
     scale = 1 - slack if scaled_low > low else 1.0
-    return policy, Bounds(max(low, scaled_low), min(high, scaled_high), scale)
+    low, high = max(low, scaled_low) - table.rounding, min(high, scaled_high) + table.rounding
+    return policy, Bounds(low, high, scale)
 
 
 @inlined
@@ -326,6 +378,18 @@ def _bounds(
         if policy.move[state] == REST:
             high, scaled_high = max(high, above), max(scaled_high, scaled_above)
     return low, scaled_low, high, scaled_high
+
+
+@kernel
+def _fold(equation: Equation, values: Floats, states: Ints, slot: int) -> float:
+    """Replace these states' costs by their residuals. Returns the largest rounding error."""
+    largest = 0.0
+    for state in states:
+        if equation.cost[state, slot] < np.inf:
+            drift, size = _drift(equation, values, state, slot)
+            largest = max(largest, abs(equation.cost[state, slot]) + size)
+            equation.cost[state, slot] += drift
+    return (equation.rate.shape[2] + 4) * _ROUNDING * largest
 
 
 @kernel

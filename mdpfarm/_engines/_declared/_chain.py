@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import splu
 
 from mdpfarm._engines._declared._bellman import REST, Equation, Policy, Table
 from mdpfarm._engines._declared._grid import Grid
@@ -19,7 +20,6 @@ from mdpfarm._mdp import (
     closed_classes,
     correction_by_lines,
     law_by_lines,
-    one_class,
     stationary_law,
 )
 from mdpfarm._support import Floats, Indices, Ints, kernel, memory_limit
@@ -95,8 +95,7 @@ class Chain:
                 self.matrix, lines, residual, shrink, enough, rounds
             )
         else:
-            gains, change = one_class(self.matrix, residual, 0, damping + discount)
-            more, error = float(gains[0]), 0.0
+            (more, change), error = self._by_lu(residual, damping + discount), 0.0
         if not np.isfinite(change).all():
             return gain, math.inf
         bias += change
@@ -104,6 +103,19 @@ class Chain:
         _spread(bias - level, self._place, self._price, values)
         # A constant in the correction is damped like the rest, so it has taken some of the gain.
         return gain + more + discount * level + damping * float(np.median(change)), error
+
+    def _by_lu(self, residual: Floats, damping: float) -> tuple[float, Floats]:
+        """What to add to the gain and the bias. The second solve corrects the first's rounding."""
+        matrix, gain, change = self.matrix, 0.0, np.zeros(len(residual))
+        system = sparse.csc_array(sparse.diags_array(matrix.sum(1) + damping) - matrix)
+        factors = splu(system, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        for _ in range(2):
+            left = residual - gain - damping * change
+            _add_drift(matrix.indptr, matrix.indices, matrix.data, change, left)
+            step = factors.solve(left)
+            level = float(np.median(step))
+            gain, change = gain + damping * level, change + (step - level)
+        return gain, change
 
     def classes(self, *, first_only: bool = False) -> list[Ints]:
         """The recurrent classes, as places in `states`: all, or those that state 0 can reach."""

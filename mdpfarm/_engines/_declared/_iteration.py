@@ -28,6 +28,10 @@ from mdpfarm._support import ConvergenceError, Floats, InputError, report
 # Two discounts on the change of the values, as shares of the slowest rate. A line is improved with
 # a horizon of a few slow events, lest it overshoot. A policy is evaluated with a far longer one.
 _IMPROVING_DAMPING, _EVALUATING_DAMPING = 0.5, 1e-4
+# As a share of the fastest rate, the least discount that rounding leaves a trace of.
+_LEAST_DAMPING = 1e-13
+# The most restarts of GMRES in one evaluation.
+_MOST_ROUNDS = 32
 # How much an evaluation cuts the error. It does better once the bounds are `_NEARLY` closed.
 _ROUGH, _FINE, _NEARLY = 1e-2, 1e-4, 1e-5
 # Aiming this far past the tolerance settles the actions that nearly tie.
@@ -53,56 +57,56 @@ class Converged(NamedTuple):
 
 
 def policy_iteration(
-    table: Table, values: Floats, gain: float, tolerance: float, limit: int
+    table: Table, values: Floats, gain: float, policy: Policy | None, tolerance: float, limit: int
 ) -> Converged:
-    """Improve on the guesses `values`, in place, and `gain`.
+    """Improve on the guesses: `values`, in place, `gain`, and `policy` if there is one.
 
     A policy on the way can have several recurrent classes, or a trap that is left once in 1e30
     steps. So a policy is evaluated with a slight discount on the *change* of the values. That has
     the same fixed point, and always one solution. The discount falls if the bounds stop narrowing.
     """
-    starts, aim = table.grid.line_starts, tolerance / _MARGIN
-    order = down_and_up(len(starts) - 1)
-    slowest, fastest = rate_range(table.equation)
-    damping, rounds = slowest * _EVALUATING_DAMPING, 2
+    starts, aim, slack = table.grid.line_starts, tolerance / _MARGIN, tolerance / 4
+    order, (slowest, fastest) = down_and_up(len(starts) - 1), rate_range(table.equation)
+    damping, rounds, stalled, varied = slowest * _EVALUATING_DAMPING, 2, 0, table.widened
     narrowest = lowest = width = math.inf
-    stalled, varied = 0, table.widened
-    policy, bounds = greedy(table.equation, values, gain, tolerance / 4)
+    policy = policy or greedy(table, values, gain, slack)[0]
     for iterations in range(1, limit + 1):
-        chain, near = Chain(table, policy), width < _NEARLY
-        given = _FINE if near else _ROUGH, aim * abs(gain) / 4
-        gain, error = chain.refine(values, gain, damping, *given, rounds)
-        if error > 10 and stalled:
-            rounds = 0 if chain.suits_lu() else 2 * rounds
-            gain, error = chain.refine(values, gain, damping, *given, rounds)
+        chain = Chain(table, policy)
+        goal = _FINE if width < _NEARLY else _ROUGH, aim * abs(gain) / 4
+        gain, error = chain.refine(values, gain, damping, *goal, rounds)
+        if error > 10 and stalled:  # GMRES is too slow on this chain.
+            rounds = 0 if chain.suits_lu() else min(2 * rounds, _MOST_ROUNDS)
+            gain, error = chain.refine(values, gain, damping, *goal, rounds)
         del chain
         if width > tolerance:
             improve_lines(table.equation, starts, order, values, gain, slowest * _IMPROVING_DAMPING)
-        policy, bounds = greedy(table.equation, values, gain, tolerance / 4)
-        before, width = width, _width(table, bounds, stalled > 2)
-        done = width <= aim or max(before, width) <= tolerance
+        policy, bounds = greedy(table, values, gain, slack)
+        before, width = width, _width(table, bounds, stalled > 1)
+        done = width <= aim or (width <= tolerance and (before <= tolerance or stalled > 0))
         if not table.complete and (done or varied or stalled):
-            margin = aim * abs(gain) / 4
-            low, varied = table.try_all_options(values, bounds.scale, margin)
-            width = _width(table, bounds._replace(low=low), stalled > 2)
-            done, bounds = done and width <= tolerance, bounds._replace(low=low)
+            low, varied = table.try_all_options(values, bounds.scale, aim * abs(gain) / 4)
+            bounds = bounds._replace(low=low)
+            width = _width(table, bounds, stalled > 1)
+            done = done and width <= tolerance
             if varied and not done:
-                policy = greedy(table.equation, values, gain, tolerance / 4)[0]
+                policy = greedy(table, values, gain, slack)[0]
         if done:
+            values += 0.0 if table.base is None else table.base
             return Converged(policy, bounds[:2], iterations)
         report(f"Solving {len(values):,} states: iteration {iterations}, error {width:.1e}")
+
         gap = bounds.high - bounds.low
-        if gap < narrowest / 2:
-            narrowest, stalled = gap, 0
-        elif gain < lowest - 1e-3 * gap:
-            stalled = 0
-        else:
-            stalled, damping = stalled + 1, max(damping / 10, 1e-13 * fastest)
+        stalled = 0 if gap < narrowest / 2 or gain < lowest - 1e-3 * gap else stalled + 1
+        narrowest, lowest = min(gap, narrowest) if not stalled else narrowest, min(gain, lowest)
+        if stalled > _PATIENCE:
+            break
+        if stalled:
+            damping = max(damping / 10, _LEAST_DAMPING * fastest)
             if stalled % 4 == 0:
                 _require_one_gain(table, policy, values, tolerance)
-            if stalled > _PATIENCE:
-                break
-        lowest = min(lowest, gain)
+            noisy = gap < 2.0**-46 * fastest * abs(values).max()
+            if noisy and width < _NEARLY and table.base is None:
+                table.rebase(values)
     remedy = "Raise max_iterations" if iterations == limit else "Use a larger tolerance"
     raise ConvergenceError(
         f"after {iterations} iterations, policy iteration has the cost only to {width:.2g} "
@@ -111,7 +115,7 @@ def policy_iteration(
 
 
 def value_iteration(
-    table: Table, values: Floats, gain: float, tolerance: float, limit: int
+    table: Table, values: Floats, gain: float, policy: Policy | None, tolerance: float, limit: int
 ) -> Converged:
     """Sweep `values` in place. The sweeps needed grow with the ratio of the rates."""
     done, check_at, move = 0, 1000, np.empty(len(values), np.int16)
@@ -120,7 +124,7 @@ def value_iteration(
         count = min(16 + done // 8, max(_BATCH_WORK // len(values), 1), limit - done)
         step(table.equation, values, move, gain, rate, count)
         done += count
-        policy, bounds = greedy(table.equation, values, gain, tolerance / 4, rate)
+        policy, bounds = greedy(table, values, gain, tolerance / 4, rate)
         width, gain = _width(table, bounds, done > 1000), bounds.low / 2 + bounds.high / 2
         if not table.complete and (width <= tolerance or table.widened or done >= check_at):
             low = table.try_all_options(values, bounds.scale, tolerance * abs(gain) / _MARGIN)[0]
@@ -147,12 +151,8 @@ def _width(table: Table, bounds: Bounds, stalled: bool) -> float:
     model's costs is measured against those.
     """
     size = max(abs(bounds.low), abs(bounds.high))
-    if stalled:
-        costs = table.equation.cost
-        typical = (
-            float(np.median(abs(costs[np.isfinite(costs) & (costs != 0)]))) if costs.any() else 1.0
-        )
-        size = typical if size < 1e-6 * typical else size
+    if stalled and size < 1e-6 * table.typical_cost:
+        size = table.typical_cost
     gap = bounds.high - bounds.low
     return gap / size if 0 < gap < math.inf else abs(gap)
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpfarm._engines._declared._bellman import Table
+from mdpfarm._engines._declared._bellman import Policy, Table
 from mdpfarm._engines._declared._chain import Chain, LongRun
 from mdpfarm._engines._declared._grid import Grid, variables_of
 from mdpfarm._engines._declared._iteration import StartMatters, policy_iteration, value_iteration
@@ -37,10 +37,12 @@ MODEL_METHODS = {
 }
 _FIRST_CUT_OFF = 24
 _GROWTH = 1.5
+# A solution serves as a start up to this share of its cut-offs.
+_UNBENT = 0.75
 # A variable that is at its cut-off for this share of the time hasn't begun to level off.
 _STUCK = 1e-4
 # A stuck variable that no test explains is given up on at this many states, or this cut-off.
-_MOST_STUCK_STATES, _MOST_STUCK_CUT_OFF = 100_000, 20_000
+_MOST_STUCK_STATES, _MOST_STUCK_CUT_OFF = 30_000, 20_000
 # Where a variable is held to test its drift.
 _FAR = 10**8
 
@@ -110,10 +112,9 @@ def solve_at(
         policy, bounds, iterations = table.only_policy(), None, 0
     else:
         iterate, most = MODEL_METHODS[task.method]
-        values, gain = _extended(start, grid), start.gain if start else 0.0
-        policy, bounds, iterations = iterate(
-            table, values, gain, task.tolerance, task.limit or most
-        )
+        (values, first), gain = _extended(start, table), start.gain if start else 0.0
+        found = iterate(table, values, gain, first, task.tolerance, task.limit or most)
+        policy, bounds, iterations = found
     chain = Chain(table, policy)
     if task.discount:
         runs = [chain.long_run(chain.classes(first_only=True)[0], guess)]
@@ -236,7 +237,7 @@ def _agree(lower: Solved, higher: Solved, free: list[str]) -> bool:
 def _raised(solved: Solved, name: str, mass: float, free: int) -> int:
     """The next cut-off. Where the tail falls geometrically, it is where that is negligible."""
     last, run = solved.grid.cut_offs[name], solved.long_run
-    growth, allowed = _GROWTH if free == 1 else 1.25, solved.task.tolerance / 1000
+    growth, allowed = _GROWTH if free == 1 and solved.grid.size < 50_000 else 1.25, solved.task.tolerance / 1000
     if mass > allowed:
         law = np.bincount(solved.grid.variables(run.states)[name], run.shares, last + 1)
         width = max(last // 8, 2)
@@ -277,8 +278,8 @@ def _require_stable(lower: Solved, higher: Solved, stuck: list[str], drifts_down
         dearer = higher.gain > lower.gain + 1e-4 * abs(lower.gain)
         hopeful = name in drifts_down and (dearer or task.forced) and len(cut_offs) == 1
         large = higher.grid.size > _MOST_STUCK_STATES or cut_offs[name] > _MOST_STUCK_CUT_OFF
-        share = cut_offs[name] * higher.edge_masses()[name] / lower.grid.cut_offs[name]
-        if large and not hopeful and share > lower.edge_masses()[name] * 0.99:
+        before, now = (sum(one.edge_masses().values()) for one in (lower, higher))
+        if large and not hopeful and now > max(0.7 * before, 0.01):
             raise UnstableError(
                 f"{whose} looks unstable: {name} grows up to every cut-off tried, the last being "
                 f"{cut_offs[name]:,}. Lower the load, add capacity, or give {name} a cost that "
@@ -339,26 +340,26 @@ def _moved(start: Solved, grid: Grid) -> LongRun:
     )
 
 
-def _extended(start: Solved | None, grid: Grid) -> Floats:
-    """The values of `start`, continued in a straight line from before its cut-offs bent them."""
-    values = np.zeros(grid.size)
+def _extended(start: Solved | None, table: Table) -> tuple[Floats, Policy | None]:
+    """The values and the policy of `start`, continued from before its cut-offs bent them."""
+    grid, values = table.grid, np.zeros(table.grid.size)
     if start is None or start.values is None:
-        return values
-    old = np.append(start.values, np.nan)
+        return values, None
     kept = {
-        name: max(3 * last // 4, 1)
+        name: max(int(_UNBENT * last), 1)
         for name, last in start.grid.cut_offs.items()
         if last != grid.cut_offs[name]
     }
+    move, option = np.empty(grid.size, np.int16), np.empty(grid.size, np.int32)
     for batch in grid.batches():
-        base = batch.variables | {
-            name: np.minimum(batch.variables[name], last) for name, last in kept.items()
-        }
-        total = here = old[start.grid.numbers(base)]
-        for name, last in kept.items():
-            slope = here - old[start.grid.numbers(base | {name: last - 1})]
-            total = total + np.where(np.isnan(slope), 0.0, slope) * (
-                batch.variables[name] - base[name]
-            )
-        values[batch.states] = np.where(np.isnan(total), 0.0, total)
-    return values
+        part, variables = slice(batch.states[0], batch.states[-1] + 1), batch.variables
+        base = variables | {name: np.minimum(variables[name], last) for name, last in kept.items()}
+        like = start.grid.numbers(base)
+        values[part], move[part], option[part] = start.values[like], start.move[like], start.option[like]
+        for name in kept:
+            beyond = np.flatnonzero(variables[name] > base[name])
+            cells = start.grid.cells(like[beyond])
+            before = start.grid.shifted(cells, {name: kept[name]}, {name: -1})
+            slope = np.where(before < 0, 0.0, start.values[like[beyond]] - start.values[before])
+            values[part][beyond] += slope * (variables[name][beyond] - kept[name])
+    return values, table.fitted(move, option)
