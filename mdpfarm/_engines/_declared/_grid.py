@@ -343,7 +343,8 @@ class Batch:
         for event in events:
             what = f"event {event.name!r}"
             rate = self.numbers(f"the rate of {what}", event.rate)
-            if not 0 <= rate.min() <= rate.max() < math.inf:
+            least, most = (rate.min(), rate.max()) if rate.ndim else (float(rate),) * 2
+            if not 0 <= least <= most < math.inf:
                 at = int(np.argmin((rate >= 0) & (rate < math.inf)))
                 raise InputError(
                     f"{what} has the rate {rate.flat[at]:g} {self.place(at, controls)}. Make it "
@@ -416,7 +417,7 @@ class Batch:
     def _price(self, what: str, value: Any, where: Any, controls: Mapping[str, Any]) -> Floats:
         """A cost, which must be finite where it can be paid."""
         price = self.numbers(what, value)
-        if (type(value) is int) or np.isfinite(price).all():
+        if np.isfinite(price).all() if price.ndim else math.isfinite(price):
             return price
         price = np.where(np.broadcast_to(where, self.states.shape), price, 0.0)
         for at in np.flatnonzero(~np.isfinite(price))[:1]:

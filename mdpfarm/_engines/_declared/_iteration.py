@@ -68,11 +68,11 @@ def policy_iteration(
     starts, aim, slack = table.grid.line_starts, tolerance / _MARGIN, tolerance / 4
     order, (slowest, fastest) = down_and_up(len(starts) - 1), rate_range(table.equation)
     damping, rounds, stalled, varied = slowest * _EVALUATING_DAMPING, 2, 0, table.widened
-    narrowest = lowest = width = math.inf
+    narrowest = lowest = width = gap = math.inf
     policy = policy or greedy(table, values, gain, slack)[0]
     for iterations in range(1, limit + 1):
         chain = Chain(table, policy)
-        goal = _FINE if width < _NEARLY else _ROUGH, aim * abs(gain) / 4
+        goal = _FINE if stalled or width < _NEARLY else _ROUGH, aim * abs(gain) / 4
         gain, error = chain.refine(values, gain, damping, *goal, rounds)
         if error > 10 and stalled:  # GMRES is too slow on this chain.
             rounds = 0 if chain.suits_lu() else min(2 * rounds, _MOST_ROUNDS)
@@ -95,13 +95,14 @@ def policy_iteration(
             return Converged(policy, bounds[:2], iterations)
         report(f"Solving {len(values):,} states: iteration {iterations}, error {width:.1e}")
 
-        gap = bounds.high - bounds.low
+        gap, wider = bounds.high - bounds.low, gap
+        if gap > wider / 10:
+            damping = max(damping / 10, _LEAST_DAMPING * fastest)
         stalled = 0 if gap < narrowest / 2 or gain < lowest - 1e-3 * gap else stalled + 1
         narrowest, lowest = min(gap, narrowest) if not stalled else narrowest, min(gain, lowest)
         if stalled > _PATIENCE:
             break
         if stalled:
-            damping = max(damping / 10, _LEAST_DAMPING * fastest)
             if stalled % 4 == 0:
                 _require_one_gain(table, policy, values, tolerance)
             noisy = gap < 2.0**-46 * fastest * abs(values).max()
