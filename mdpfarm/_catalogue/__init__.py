@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         PolicyLike,
         as_policy,
         fitting_policy,
+        labelled,
         load,
         name_of,
         names_of,

@@ -2,7 +2,8 @@
 
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from mdpfarm._autoscalers import (
     AUTOSCALERS,
@@ -21,6 +22,7 @@ from mdpfarm._policies import (
     Family,
     Optimal,
     Policy,
+    Rule,
     Schedule,
     Sleep,
     Static,
@@ -95,23 +97,42 @@ def names_of(
     sources: Sequence[PolicyLike],
     policies: Sequence[Policy],
     taken: Mapping[str, Policy | None] | None = None,
+    labels: Sequence[str] = (),
 ) -> list[str]:
     """As `name_of`, but different policies get different names, whatever their order.
 
     Where a name would be shared, or is `taken` by another policy, a digest of the policy follows
-    it, as in ``thresholds#5d41402a``.
+    it, as in ``thresholds#5d41402a``. A rule has no text to digest, so it gets its place in the
+    list. Any `labels` are the names.
     """
+    if labels:
+        return list(labels)
     names = list(map(name_of, sources, policies))
     owners, shared = dict(taken or {}), set[str]()
     for name, policy in zip(names, policies, strict=True):
         if owners.setdefault(name, policy) != policy:
             shared.add(name)
+
+    def mark(policy: Policy) -> object:
+        if isinstance(policy, Rule):
+            return policies.index(policy) + 1
+        return hashlib.sha256(policy_document(policy).encode()).hexdigest()[:8]
+
     return [
-        f"{name}#{hashlib.sha256(policy_document(policy).encode()).hexdigest()[:8]}"
-        if name in shared
-        else name
+        f"{name}#{mark(policy)}" if name in shared else name
         for name, policy in zip(names, policies, strict=True)
     ]
+
+
+def labelled(given: Any) -> tuple[list[Any], list[str]]:
+    """Policies or families, from one, a list or a dict by label. Only a dict gives labels."""
+    if not isinstance(given, Mapping):
+        many = isinstance(given, Iterable) and not isinstance(given, str)
+        return list(given) if many else [given], []
+    for label in given:
+        if not isinstance(label, str) or not label.strip():
+            raise InputError(f"the label {shown(label)} is no name. Use a text such as 'mine'.")
+    return list(given.values()), list(given)
 
 
 def fitting_policy(farm: Farm, source: PolicyLike) -> Policy:

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
         policy_document,
         require_built_in,
         rules_for,
+        stand_in,
     )
     from mdpfarm._policies._clock_rules import (
         ClockRules,

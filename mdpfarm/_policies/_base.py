@@ -29,10 +29,13 @@ class Policy(Displayed, ABC):
     """A rule for turning servers on and off. For annotations and `isinstance`; don't subclass it.
 
     `str(policy)` is the family's POLICY string, such as ``bulk:static=58,k=3``. A subclass that
-    overrides `action` or `decision` is refused wherever a policy is taken.
+    overrides `action` or `decision` is refused wherever a policy is taken: a rule of your own is a
+    `models.Family`.
     """
 
     family: ClassVar[str]
+    # Whether its thresholds say all that it does, so that it also works on a declared model.
+    _fits_models: ClassVar[bool] = False
 
     def action(self, farm: Farm, *, servers_on: int, jobs: int) -> int:
         """What to do in a state: a > 0 keeps a servers in setup, and a < 0 turns -a off.
@@ -61,12 +64,15 @@ class Policy(Displayed, ABC):
         values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
         return {name: value for name, value in values if value is not None}
 
+    def _parameters(self) -> dict[str, Any]:
+        return self._stored()
+
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
     def _decide(self, model: Model, s: Any) -> Mapping[str, Any]:
         """On a declared model: a mask for each move, and a value for each control."""
-        raise InputError(f"policy {self} works only on a Farm. For a model, write a Family.")
+        return self._rules(stand_in(type(self), model)).decided(s.on, s.jobs)
 
     @abstractmethod
     def _rules(self, farm: Farm) -> Rules:
@@ -85,12 +91,26 @@ def rules_for(policy: Policy, farm: Farm) -> Rules:
     return rules._replace(slots=farm.slots, most_starting=most_starting(farm))
 
 
+def stand_in(kind: type[Policy], model: Model) -> Farm:
+    """A farm with as many servers as the model, on which a built-in family sets its thresholds."""
+    if not kind._fits_models:
+        raise InputError(f"{kind.family} works only on a Farm. For a model, write a Family.")
+    variables = model.variables()
+    on, jobs = variables.get("on"), variables.get("jobs")
+    if jobs is None or not isinstance(on, range) or min(on[0], on[-1]) < 0 or not any(on):
+        raise InputError(
+            f"{kind.family} needs the variables `on`, a range of servers, and `jobs`. For this "
+            "model, write a Family."
+        )
+    return Farm(servers=max(on[0], on[-1]), arrival_rate=0.5, setup_rate=1.0)
+
+
 def require_built_in(policy: Policy) -> None:
     """Refuse a policy with decisions of its own, since every engine reads only its parameters."""
     require_inherited(
         policy,
         ("action", "decision"),
-        "Write the rule as a Thresholds, Table or Clocked policy",
+        "Write the rule as a function, and give it to mdpfarm.models.Family",
     )
 
 

@@ -16,6 +16,7 @@ class AlwaysOn(Policy):
     """Every server stays on: the M/M/C queue."""
 
     family: ClassVar[str] = "always-on"
+    _fits_models: ClassVar[bool] = True
 
     def _rules(self, farm: Farm) -> Rules:
         return Static(farm.servers)._rules(farm)
@@ -26,6 +27,7 @@ class Static(Policy):
     """`servers` servers stay on, and the rest are never started."""
 
     family: ClassVar[str] = "static"
+    _fits_models: ClassVar[bool] = True
     servers: int
 
     def __post_init__(self) -> None:
@@ -66,6 +68,7 @@ class BulkSetup(_StaticAndDynamic):
     """
 
     family: ClassVar[str] = "bulk"
+    _fits_models: ClassVar[bool] = True
 
     def _rules(self, farm: Farm) -> Rules:
         return self._ramps(farm, bulk=True)
@@ -80,6 +83,7 @@ class StaggeredThreshold(_StaticAndDynamic):
     """
 
     family: ClassVar[str] = "staggered"
+    _fits_models: ClassVar[bool] = True
 
     def _rules(self, farm: Farm) -> Rules:
         return self._ramps(farm, bulk=False)
@@ -94,6 +98,7 @@ class ReserveBlock(Policy):
     """
 
     family: ClassVar[str] = "reserve"
+    _fits_models: ClassVar[bool] = True
     static: int
     upper: int
     lower: int

@@ -1,10 +1,13 @@
 """Policies that a user writes as a function of the state, and families of them."""
 
 import inspect
+import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
+
+import numpy as np
 
 from mdpfarm._model import Farm, Model
 from mdpfarm._policies._base import Policy
@@ -29,6 +32,9 @@ class Rule(Policy):
     def __repr__(self) -> str:
         return f"<Rule: {self}>"
 
+    def _parameters(self) -> dict[str, Any]:
+        return dict(self.setting)
+
     def _decide(self, model: Model, s: Any) -> Mapping[str, Any]:
         return self.function(model, s, **dict(self.setting))
 
@@ -47,7 +53,7 @@ class Family(Displayed):
     Calling the family with a value for each parameter gives one policy.
     """
 
-    def __init__(self, rule: Decide, /, **ranges: Iterable[Any]) -> None:
+    def __init__(self, rule: Decide, /, **ranges: Any) -> None:
         if not callable(rule):
             raise InputError(f"the rule {shown(rule)} is no function. Write rule(model, s, ...).")
         self.rule, self.name = rule, _name_of(rule)
@@ -60,7 +66,7 @@ class Family(Displayed):
                 f"called: {error}. Give the family a range for each parameter of the rule."
             ) from None
 
-    def __call__(self, **parameters: Any) -> Rule:
+    def __call__(self, /, **parameters: Any) -> Rule:
         """The policy with these values, which need not lie in the ranges."""
         for name in parameters.keys() - self.ranges.keys():
             raise unknown(f"{self.name} parameter", name, self.ranges)
@@ -76,11 +82,17 @@ def _name_of(function: Decide) -> str:
 
 def _checked_range(name: str, values: Any) -> range | list[Any] | tuple[float, float]:
     if isinstance(values, tuple) and len(values) == 2:
-        if all(isinstance(end, numbers.Real) for end in values) and values[0] <= values[1]:
-            return float(values[0]), float(values[1])
+        if not all(isinstance(end, numbers.Real) for end in values):
+            return list(values)
+        low, high = map(float, values)
+        if 0 <= high - low < math.inf:
+            return (low, high) if low < high else [low]
     elif not isinstance(values, Iterable) or isinstance(values, str):
         return [values]
-    elif listed := values if isinstance(values, range) else list(values):
+    elif isinstance(values, range):
+        if values:
+            return values
+    elif listed := [one.item() if isinstance(one, np.generic) else one for one in values]:
         return listed
     raise InputError(
         f"{name} has the values {shown(values)}. Give a range or a list that isn't empty, or "

@@ -16,6 +16,7 @@ class Setup(Policy):
     """M/M/k/setup: each waiting job starts a server, and a server turns off when it idles."""
 
     family: ClassVar[str] = "setup"
+    _fits_models: ClassVar[bool] = True
 
     def _rules(self, farm: Farm) -> Rules:
         return _on_demand(farm, step=1)
@@ -26,6 +27,7 @@ class OneAtATime(Policy):
     """As `Setup`, but with at most one server in setup."""
 
     family: ClassVar[str] = "one-at-a-time"
+    _fits_models: ClassVar[bool] = True
 
     def _rules(self, farm: Farm) -> Rules:
         return _on_demand(farm, step=0)

@@ -1,6 +1,6 @@
 """The one description of a policy that evaluators, checks and plots all read."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,6 +52,21 @@ class Rules(NamedTuple):
         return np.where(
             at < 0, 0, np.minimum(count[at] + extra, min(self.servers - on, self.most_starting))
         )
+
+    def decided(self, on: Ints, jobs: Ints) -> dict[str, Any]:
+        """For many states at once: whether a server stops, and the number of setups."""
+        setups = np.zeros_like(jobs)
+        if len(self.start):
+            # Each row's ramps lie in a stretch of their own on one axis, so one search does all.
+            span = int(jobs.max()) + 2
+            rows = np.repeat(np.arange(len(self.off)), np.diff(self.first))
+            places = rows * span + np.minimum(self.start, span - 1)
+            at = np.searchsorted(places, on * span + jobs, side="right") - 1
+            step = self.step[at]
+            count = self.count[at] + (step > 0) * ((jobs - self.start[at]) // np.maximum(step, 1))
+            room = np.minimum(self.servers - on, self.most_starting)
+            setups = np.where(at < self.first[on], 0, np.minimum(count, room))
+        return {"stop": jobs <= self.off[on], "setups": setups}
 
     def climb_rates(self, farm: Farm, on: int, jobs: Ints) -> Floats:
         """The rate at which a server comes on, in row `on` at each of `jobs`."""

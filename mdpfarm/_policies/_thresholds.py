@@ -27,6 +27,7 @@ class Thresholds(Policy, Tabular):
     """
 
     family: ClassVar[str] = "thresholds"
+    _fits_models: ClassVar[bool] = True
     turn_on: Sequence[int | Sequence[int] | None]
     turn_off: Sequence[int]
 

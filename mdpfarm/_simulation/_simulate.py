@@ -3,12 +3,19 @@
 import dataclasses
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from mdpfarm import _optimum
 from mdpfarm._autoscalers import Autoscaler, require_ticks
-from mdpfarm._catalogue import PolicyLike, as_policy, fitting_policy, names_of, unused_under
+from mdpfarm._catalogue import (
+    PolicyLike,
+    as_policy,
+    fitting_policy,
+    labelled,
+    names_of,
+    unused_under,
+)
 from mdpfarm._model import (
     BURSTS,
     CLOCK,
@@ -128,7 +135,7 @@ def simulate(
 
 def simulate_all(
     farm: Farm,
-    policies: Iterable[PolicyLike],
+    policies: Iterable[PolicyLike] | Mapping[str, PolicyLike],
     *,
     jobs: int | None = None,
     seed: int = 0,
@@ -149,7 +156,7 @@ def simulate_all(
     """As `simulate`, for each of `policies` on the very same jobs, in the order given.
 
     `Simulation.minus` compares two of the results. `workers` policies run at once. Policies
-    that would share a `name` are told apart as in `compare`.
+    that would share a `name` are told apart as in `compare`, and a dict gives them your names.
 
     >>> import mdpfarm as mf
     >>> farm = mf.Farm(servers=1, arrival_rate=0.5, setup_time=2)
@@ -160,7 +167,8 @@ def simulate_all(
     prices_for(farm, beta, switch_cost)
     if isinstance(policies, str) or not isinstance(policies, Iterable):
         raise InputError(f"policies {shown(policies)} is not a list. Use [...], or simulate().")
-    if not (given := list(policies)):
+    given, labels = labelled(policies)
+    if not given:
         raise InputError("the list of policies is empty. Give at least one.")
     shares, seed = percents(percentiles), checked_seed(seed)
     workers = whole("workers", workers, least=1)
@@ -213,7 +221,7 @@ def simulate_all(
         parallel = workers > 1 and len(runs) > 1
         length = run_together(runs, length, farm, prices, runners if parallel else None)
 
-    names, results = names_of(given, chosen), []
+    names, results = names_of(given, chosen, labels=labels), []
     for k, run in enumerate(runs):
         notes = [*workload.notes, *off_the_clock(farm, farms[k])]
         if wait := waits[k]:

@@ -1,17 +1,28 @@
 """`compare`: what each simple family loses against the optimum."""
 
-import os
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from mdpfarm._catalogue import PolicyLike, as_policy, fitting_policy, names_of
-from mdpfarm._model import Farm, Prices, beta_meaning, prices_for, unused_keys
-from mdpfarm._optimum import Solution, evaluate, solve
+from mdpfarm._catalogue import PolicyLike, as_policy, fitting_policy, labelled, names_of
+from mdpfarm._engines import HARMLESS
+from mdpfarm._model import (
+    Farm,
+    Model,
+    Prices,
+    beta_meaning,
+    prices_for,
+    refuse_for_model,
+    unused_keys,
+)
+from mdpfarm._optimum import ModelSolution, Solution, evaluate, model_solution, solve
 from mdpfarm._policies import (
     AlwaysOn,
+    Family,
     Optimal,
     Policy,
+    Rule,
     Schedule,
     Sleep,
     SquareRoot,
@@ -21,17 +32,28 @@ from mdpfarm._policies import (
 from mdpfarm._support import (
     Columns,
     ConvergenceError,
+    InputError,
     SizeLimitError,
     Tabular,
     columns_of,
     row_of,
     warn_unused,
 )
+from mdpfarm._tuning._candidates import FamilyLike, Pinned, as_family
 from mdpfarm._tuning._each_family import best_of_each
 from mdpfarm._tuning._phase_blind import best_blind
 from mdpfarm._tuning._simulated import AT_PEAK, EXPONENTIAL, simulated_rivals
 from mdpfarm._tuning._trials import Tried
-from mdpfarm._tuning._tune import Tuning, best_member, checked_wake_rate, has_hardware
+from mdpfarm._tuning._tune import (
+    NO_LONG_RUN,
+    Tuning,
+    best_member,
+    checked_wake_rate,
+    has_hardware,
+    long_run_cells,
+    require_tunable,
+    tuned_on_model,
+)
 
 if TYPE_CHECKING:
     from mdpfarm._simulation import Simulation
@@ -40,16 +62,30 @@ _OF_A_RUN = "cost_interval", "intervals", "jobs", "seed", "warnings"
 _RESERVED = dict.fromkeys((EXPONENTIAL, AT_PEAK, "phase-blind"))
 # The exact costs of two engines agree to this share, without a clock and with one.
 _ROUNDING, _ROUNDING_ON_CLOCK = 1e-10, 1e-7
+_ON_MODELS = "static", "always-on", "bulk", "staggered"
+_NONE_FOUND = "every member that was tried is unstable, past a size limit or unsupported"
+
+_Families = dict[str, Family | Pinned]
+
+
+class _Given(NamedTuple):
+    """The policies and families that were asked for. Each list of labels may be empty."""
+
+    sources: list[PolicyLike]
+    policies: list[Policy]
+    labels: list[str]
+    families: _Families | None
+    family_labels: list[str]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Contender(Tuning):
-    """A policy set against the optimum. `gap` is cost / optimal cost - 1.
+    """A policy set against the optimum. `gap` is its extra cost over the optimal cost's size.
 
-    `name` is its POLICY string, or the path that it was read from. Given policies that would share
-    a name each get a digest of their content after it, as in ``thresholds#5d41402a``. The gap can
-    be negative only where `same_hardware` is false, the policy is simulated, or the optimum isn't
-    certified.
+    `name` is its label, its POLICY string, or the path that it was read from. Given policies that
+    would share a name each get a digest of their content after it, as in ``thresholds#5d41402a``.
+    The gap can be negative only where `same_hardware` is false, the policy is simulated, or the
+    optimum isn't certified.
 
     A simulated policy decides at every event, where the optimum waits for a tick. Its cost and
     metrics are those of its `simulation`, and `gap_interval` is the gap's 95% interval.
@@ -60,7 +96,13 @@ class Contender(Tuning):
     gap_interval: tuple[float, float] | None = None
     simulation: "Simulation | None" = field(default=None, repr=False)
 
-    _headline = "name cost gap metrics.mean_response_time metrics.mean_power"
+    @property
+    def _headline(self) -> str:  # type: ignore[override]
+        return f"name cost gap {self._leading_metrics()}"
+
+    def _row(self) -> dict[str, Any]:
+        first = {"name": self.name, "policy": "", "cost": 0.0, "gap": self.gap}
+        return first | super()._row()
 
     def to_dict(self) -> dict[str, object]:
         """One entry of `families` in the JSON output."""
@@ -79,7 +121,8 @@ class Contender(Tuning):
 class Comparison(Tabular):
     """The optimum, and each family at its best, best first.
 
-    `left_out` names the families that are past a size limit here, unstable, or unsupported.
+    `left_out` names the families that are past a size limit here, unstable, or unsupported, and
+    `why_left_out` has the reason for each. On a model, `optimum` is a `ModelSolution`.
     Under bursty traffic, `phase_blind` is the best policy found that doesn't see the phase, so its
     gap is the most that knowing the phase is worth. `given` has the names in `families` of the
     policies that were given, in the order given.
@@ -90,8 +133,12 @@ class Comparison(Tabular):
     left_out: tuple[str, ...] = ()
     phase_blind: Contender | None = None
     given: tuple[str, ...] = ()
+    why_left_out: Mapping[str, str] = field(default_factory=dict)
 
-    _headline = "optimum.farm.servers optimum.beta optimal_cost=optimum.cost families"
+    @property
+    def _headline(self) -> str:  # type: ignore[override]
+        farm = "optimum.farm.servers optimum.beta" * isinstance(self.optimum, Solution)
+        return f"{farm} optimal_cost=optimum.cost families"
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -107,6 +154,7 @@ class Comparison(Tabular):
             "families": [family.to_dict() for family in self.families],
             "given": list(self.given),
             "left_out": list(self.left_out),
+            "why_left_out": dict(self.why_left_out),
             "warnings": list(self.warnings),
             **({"phase_blind": blind.to_dict() | blind.policy._stored()} if blind else {}),
         }
@@ -114,35 +162,46 @@ class Comparison(Tabular):
     def _frame(self) -> Columns:
         best = self.optimum
         first = {"name": "optimal", "policy": "optimal", "cost": best.cost, "gap": 0.0}
+        if not isinstance(best, Solution):
+            return columns_of(
+                [first | long_run_cells(best), *(one._row() for one in self.families)]
+            )
         blind = [row_of(one) | {"name": "phase-blind"} for one in [self.phase_blind] if one]
         return columns_of([first | row_of(best.metrics), *self.families, *blind])
 
     def _note(self) -> str:
-        return beta_meaning(self.optimum.beta)
+        if isinstance(self.optimum, Solution):
+            return beta_meaning(self.optimum.beta)
+        return " ".join(f"Left out {name}: {why}." for name, why in self.why_left_out.items())
 
     def _legend(self) -> str:
         return "The gap is the share by which a policy costs more than the optimum: 0.05 is 5%."
 
     def _leading(self) -> tuple[str, ...]:
-        return "name", "cost", "gap", "mean_response_time", "mean_power"
+        means = getattr(self.optimum, "means", ("response_time", "power"))
+        return "name", "cost", "gap", *(f"mean_{name}" for name in means)
 
 
 def compare(
-    farm: Farm,
+    farm: Farm | Model,
     *,
     beta: float | None = None,
     switch_cost: float = 0.0,
-    policies: Iterable[PolicyLike] = (),
+    policies: Iterable[PolicyLike] | Mapping[str, PolicyLike] = (),
     wake_rate: float | str | None = None,
+    families: Iterable[FamilyLike] | Mapping[str, FamilyLike] | None = None,
 ) -> Comparison:
     """Find out how much more each simple policy costs than the optimum.
 
     A family is a kind of policy with a few parameters, such as "keep n servers on". This solves the
     farm, finds the best member of each family, and ranks them by cost.
 
-    - `farm`: the servers and their traffic.
+    - `farm`: the servers and their traffic, or a `models.Model`.
     - `beta`, `switch_cost`: the weights in the cost, as in `solve`.
-    - `policies`: further policies to rank, each as in `evaluate`.
+    - `policies`: further policies to rank, each as in `evaluate`. A dict gives them your names.
+    - `families`: the families to tune, each as in `tune`, in a list or a dict by name. By default
+      they are the built-in ones. On a model, those are static, always-on, bulk and staggered, if
+      they fit it.
     - `wake_rate`: 1 over the mean time that a sleeping server takes to wake. The sleep family takes
       part only if this is given, or the farm has a sleep state.
 
@@ -156,43 +215,89 @@ def compare(
     >>> print(f"Keeping every server on costs {gaps['always-on']:.0%} more than the optimum.")
     Keeping every server on costs 21% more than the optimum.
     """
+    sources, labels = labelled(policies)
+    chosen, (asked, tags) = list(map(as_policy, sources)), _asked(families, labels)
+    given = _Given(sources, chosen, labels, asked, tags)
+    if isinstance(farm, Model):
+        refuse_for_model(beta=beta, switch_cost=switch_cost or None, wake_rate=wake_rate)
+        return _on_model(farm, given)
     prices, wake_rate = prices_for(farm, beta, switch_cost), checked_wake_rate(wake_rate)
-    sources: list[PolicyLike] = (
-        [policies] if isinstance(policies, str | os.PathLike | Policy) else list(policies)
-    )
-    chosen = list(map(as_policy, sources))
     sleeps = wake_rate or any(isinstance(one, Sleep) for one in chosen)
     warn_unused(*unused_keys(farm, sleeps=sleeps))
+    for family in (asked or {}).values():
+        require_tunable(farm, family, wake_rate or farm.sleep_wake_rate)
     if farm.tick or farm.load_curve:
-        return _on_clock(farm, prices, sources, chosen, wake_rate)
+        return _on_clock(farm, prices, given, wake_rate)
     wake_rate = wake_rate or farm.sleep_wake_rate
-    names = names_of(sources, chosen, _RESERVED)
-    given = dict(zip(names, chosen, strict=True))
-    own = {name: _evaluated(farm, policy, prices) for name, policy in given.items()}
+    names = names_of(sources, chosen, _RESERVED, labels)
+    own = {name: _evaluated(farm, one, prices) for name, one in zip(names, chosen, strict=True)}
     best = solve(farm, beta=prices.beta, switch_cost=prices.switch_cost)
-    found = best_of_each(farm, prices, wake_rate)
+    if asked is None:
+        found = best_of_each(farm, prices, wake_rate)
+    else:
+        found = {name: best_member(farm, one, prices, wake_rate, {}) for name, one in asked.items()}
+    left_out = {name: _NONE_FOUND for name, entry in found.items() if entry is None}
     blind = None
     if farm.phases:
-        entry = best_blind(
-            best, [one.policy for one in found.values() if one and one.same_hardware]
-        )
+        entry = best_blind(best, [one.policy for one in found.values() if one and _is_blind(one)])
         blind = _contender(str(entry.policy), entry, best)
     return Comparison(
         optimum=best,
-        families=_ranked(_contenders(found, own, best)),
-        left_out=tuple(name for name, entry in found.items() if entry is None),
+        families=_ranked(_contenders(found, own, best, tags)),
+        left_out=tuple(left_out),
+        why_left_out=left_out,
         phase_blind=blind,
         given=tuple(names),
     )
 
 
-def _on_clock(
-    farm: Farm,
-    prices: Prices,
-    sources: list[PolicyLike],
-    chosen: list[Policy],
-    wake_rate: float | None,
-) -> Comparison:
+def _is_blind(entry: Tuning) -> bool:
+    """A rule of the user's own may read the phase."""
+    return entry.same_hardware and not isinstance(entry.policy, Rule)
+
+
+def _asked(families: object, taken: list[str]) -> tuple[_Families | None, list[str]]:
+    """The families by their labels, or else by their own names; and the labels."""
+    if families is None:
+        return None, []
+    sources, labels = labelled(families)
+    for label in set(labels) & set(taken):
+        raise InputError(f"the label {label!r} names a policy and a family. Rename one.")
+    asked: _Families = {}
+    for at, family in enumerate(map(as_family, sources)):
+        name = labels[at] if labels else family.name if isinstance(family, Family) else str(family)
+        asked[name if asked.get(name, family) == family else f"{name}#{at + 1}"] = family
+    return asked, labels
+
+
+def _on_model(model: Model, given: _Given) -> Comparison:
+    best: Any = model_solution(model)
+    names, own = names_of(given.sources, given.policies, None, given.labels), {}
+    for name, policy in zip(names, given.policies, strict=True):
+        run: Any = best if isinstance(policy, Optimal) else model_solution(model, policy)
+        own[name] = Tuning(policy=policy, cost=run.cost, metrics=run, search=None)
+    found: dict[str, Tuning | None] = {}
+    left_out, usual = {}, {name: Pinned(name, {}) for name in _ON_MODELS}
+    for name, family in (usual if given.families is None else given.families).items():
+        try:
+            found[name] = tuned_on_model(model, family)
+        except (InputError, ConvergenceError) as error:
+            if given.families is not None:
+                raise
+            left_out[name] = str(error).partition(". ")[0].rstrip(".")
+        if found.get(name) is None:
+            left_out.setdefault(name, NO_LONG_RUN.format("it"))
+    return Comparison(
+        optimum=best,
+        families=_ranked(_contenders(found, own, best, given.family_labels)),
+        left_out=tuple(left_out),
+        why_left_out=left_out,
+        given=tuple(names),
+    )
+
+
+def _on_clock(farm: Farm, prices: Prices, wanted: _Given, wake_rate: float | None) -> Comparison:
+    sources, chosen, labels, asked, tags = wanted
     for policy in chosen:
         fitting_policy(farm, policy)
     best = solve(farm, beta=prices.beta, switch_cost=prices.switch_cost)
@@ -200,9 +305,18 @@ def _on_clock(
     exact = [Static.family, AlwaysOn.family, SquareRoot.family]
     exact += [Schedule.family] * bool(farm.load_curve)
     tried: Tried = {}
-    found = {name: _within_limits(farm, name, prices, tried) for name in exact}
+    rivals = None
+    if asked is None:
+        asked = {name: Pinned(name, {}) for name in exact}
+    else:
+        plain = {
+            key: one.name for key, one in asked.items() if isinstance(one, Pinned) and not one.pins
+        }
+        rivals = {key: name for key, name in plain.items() if name not in (*exact, Schedule.family)}
+        asked = {key: one for key, one in asked.items() if key not in rivals}
+    found = {name: _within_limits(farm, one, prices, tried) for name, one in asked.items()}
     taken = {str(one.policy): one.policy for one in found.values() if one}
-    names = names_of(sources, chosen, {**_RESERVED, **taken})
+    names = names_of(sources, chosen, {**_RESERVED, **taken}, labels)
     given = dict(zip(names, chosen, strict=True))
     own = {
         name: _evaluated(farm, best.policy if isinstance(policy, Optimal) else policy, prices)
@@ -210,7 +324,8 @@ def _on_clock(
         if runs_on_clock(policy) or isinstance(policy, Optimal)
     }
     others = {name: policy for name, policy in sorted(given.items()) if name not in own}
-    runs, left_out = simulated_rivals(farm, prices, wake_rate, others)
+    runs, left_out = simulated_rivals(farm, prices, wake_rate, others, rivals)
+    left_out[:0] = (name for name, entry in found.items() if entry is None)
     # One rule can appear twice: as given, deciding at the ticks, and as a simulated family.
     twins = {name: f"{name} (at ticks)" for name in own if name in runs}
     own = {twins.get(name, name): one for name, one in own.items()}
@@ -233,13 +348,16 @@ def _on_clock(
     ]
     return Comparison(
         optimum=best,
-        families=_ranked([*_contenders(found, own, best), *simulated]),
-        left_out=(*(name for name, entry in found.items() if entry is None), *left_out),
+        families=_ranked([*_contenders(found, own, best, tags), *simulated]),
+        left_out=tuple(left_out),
+        why_left_out=dict.fromkeys(left_out, _NONE_FOUND),
         given=tuple(twins.get(name, name) for name in names),
     )
 
 
-def _within_limits(farm: Farm, family: str, prices: Prices, tried: Tried) -> Tuning | None:
+def _within_limits(
+    farm: Farm, family: Family | Pinned, prices: Prices, tried: Tried
+) -> Tuning | None:
     try:
         return best_member(farm, family, prices, None, tried)
     except SizeLimitError:
@@ -255,22 +373,40 @@ def _evaluated(farm: Farm, policy: Policy, prices: Prices) -> Tuning:
 
 
 def _contenders(
-    found: dict[str, Tuning | None], given: dict[str, Tuning], best: Solution
+    found: dict[str, Tuning | None], given: dict[str, Tuning], best: Solution, labels: list[str]
 ) -> list[Contender]:
-    """A given policy that is also its family's best is listed once."""
-    entries = [(str(entry.policy), entry) for entry in found.values() if entry]
-    listed = [(name, entry.policy) for name, entry in entries]
-    entries += [
-        (name, one) for name, one in sorted(given.items()) if (name, one.policy) not in listed
-    ]
-    return [_contender(name, entry, best) for name, entry in entries]
+    """A given policy that is also its family's best is listed once, unless it has a label."""
+    entries: dict[str, Tuning] = {}
+    for at, (key, entry) in enumerate(found.items()):
+        if entry:
+            name = key if labels else str(entry.policy)
+            if given.get(name, entries.get(name, entry)).policy != entry.policy:
+                name = f"{name} (family {at + 1})"
+            entries.setdefault(name, entry)
+    entries |= {name: one for name, one in sorted(given.items()) if name not in entries}
+    return [_contender(name, entry, best) for name, entry in entries.items()]
 
 
 def _ranked(contenders: list[Contender]) -> tuple[Contender, ...]:
     return tuple(sorted(contenders, key=lambda one: one.cost))
 
 
+def _on_model_contender(name: str, entry: Tuning, best: ModelSolution) -> Contender:
+    """A model's cost may be negative, or 0."""
+    extra, size = entry.cost - best.cost, abs(best.cost)
+    noise = HARMLESS * size + best.cost_bounds[1] - best.cost_bounds[0] + 1e-12
+    if extra < -noise:
+        raise ConvergenceError(
+            f"policy {name} costs {entry.cost!r}, under the optimum {best.cost!r}, so a cut-off "
+            "has bent one of the two. Compare solve and evaluate at higher cut_offs."
+        )
+    gap = max(extra, 0.0) / size if size else math.inf if extra > noise else 0.0
+    return Contender(name=name, gap=gap, **vars(entry))
+
+
 def _contender(name: str, entry: Tuning, best: Solution) -> Contender:
+    if not isinstance(best, Solution):
+        return _on_model_contender(name, entry, best)
     gap, rounding = entry.cost / best.cost - 1, _ROUNDING_ON_CLOCK if best.tick else _ROUNDING
     if entry.same_hardware:
         if entry.cost < best.cost_bounds[0] * (1 - rounding):

@@ -68,7 +68,7 @@ def roughly_tuned(
 def _best_of_all(trials: Trials, members: list[Policy], name: str) -> Tuned:
     trials.careful = True
     best = min(members, key=trials)
-    return best, trials.search([name], proven=not trials.unknown)
+    return best, trials.search([name], proven=not trials.unknown, exhaustive=True)
 
 
 def _static(hints: Hints) -> Tuned:

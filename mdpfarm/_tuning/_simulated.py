@@ -40,16 +40,24 @@ class Entrant(NamedTuple):
 
 
 def simulated_rivals(
-    farm: Farm, prices: Prices, wake_rate: float | None, given: Mapping[str, Policy]
+    farm: Farm,
+    prices: Prices,
+    wake_rate: float | None,
+    given: Mapping[str, Policy],
+    asked: Mapping[str, str] | None = None,
 ) -> "tuple[dict[str, tuple[_simulation.Simulation, Search | None]], list[str]]":
-    """Each rival's measured run by its name, and the names of those that are left out."""
+    """Each rival's measured run by its name, and the names of those that are left out.
+
+    `asked` replaces the usual families, and has each under its label or its own name.
+    """
     farm = dataclasses.replace(farm, tick=None)
     names = [EXPONENTIAL, *[AT_PEAK] * (len(set(farm.load_curve or ())) > 1), *BY_THRESHOLDS]
     names += [DelayedOff.family, Setup.family, OneAtATime.family]
     names += [Sleep.family] * (wake_rate is not None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", _simulation.SimulationWarning)  # Each run keeps its own.
-        found = {name: _entrant(name, farm, prices, wake_rate) for name in names}
+        asked = {name: name for name in names} if asked is None else asked
+        found = {key: _entrant(name, farm, prices, wake_rate) for key, name in asked.items()}
         entrants = {name: one for name, one in found.items() if one}
         entrants |= {f"given {name}": Entrant(policy) for name, policy in given.items()}
         runs = _measured(farm, prices, [one.policy for one in entrants.values()])
@@ -59,7 +67,11 @@ def simulated_rivals(
         if key in found and any("looks unstable" in message for message in run.warnings):
             left_out.append(key)
         else:
-            name = str(entrant.policy) if entrant.search else key.removeprefix("given ")
+            name = (
+                str(entrant.policy)
+                if entrant.search and asked[key] == key
+                else key.removeprefix("given ")
+            )
             results.setdefault(name, (run, entrant.search))
     return results, left_out
 

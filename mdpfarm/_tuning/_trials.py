@@ -22,12 +22,14 @@ class Search(Displayed):
     `ranges` gives the lowest and highest value tried of each parameter. `proven` is true when no
     other member of the family is better by over 1e-8 of the cost; otherwise one may be.
     `skipped` counts the candidates that were past a size limit or beyond double precision.
+    `exhaustive` is true when every setting of the parameters was tried.
     """
 
     ranges: Mapping[str, tuple[float, float]]
     evaluations: int
     skipped: int
     proven: bool
+    exhaustive: bool = False
 
 
 class Trials:
@@ -65,7 +67,9 @@ class Trials:
         """Whether the policy is stable, and keeps the goal's limit."""
         return self(policy) < (math.inf if self.goal.limit is None else self._penalty)
 
-    def search(self, names: Iterable[str], *, proven: bool = False) -> Search:
+    def search(
+        self, names: Iterable[str], *, proven: bool = False, exhaustive: bool = False
+    ) -> Search:
         """The report on the parameters `names`."""
         values = {name: [getattr(policy, name) for policy in self.scores] for name in names}
         return Search(
@@ -73,6 +77,7 @@ class Trials:
             evaluations=len(self.scores),
             skipped=self._skipped,
             proven=proven,
+            exhaustive=exhaustive,
         )
 
     def _score(self, policy: Policy) -> float:

@@ -2,23 +2,42 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any, cast
 
-from mdpfarm._model import Farm, Metrics, Prices, prices_for, require_clock_for_curve, unused_keys
+from mdpfarm._model import (
+    Farm,
+    Metrics,
+    Model,
+    Prices,
+    prices_for,
+    refuse_for_model,
+    require_clock_for_curve,
+    unused_keys,
+)
 from mdpfarm._optimum import evaluate
-from mdpfarm._policies import AlwaysOn, DelayedOff, Policy, Sleep
+from mdpfarm._policies import AlwaysOn, DelayedOff, Family, Policy, Rule, Sleep
 from mdpfarm._support import (
+    Columns,
     ConvergenceError,
     InputError,
     Tabular,
-    named,
+    columns_of,
     rate_value,
     shown,
     warn_unused,
 )
-from mdpfarm._tuning._family_searches import families, tuned
+from mdpfarm._tuning._bounds import has_plain_states
+from mdpfarm._tuning._candidates import FamilyLike, Pinned, as_family, candidates_of
+from mdpfarm._tuning._family_searches import tuned
 from mdpfarm._tuning._goals import CostLike, Goal, goal_for
 from mdpfarm._tuning._on_clock import CLOCK_FAMILIES, tuned_on_clock
+from mdpfarm._tuning._on_model import ModelCost, best_on_model
+from mdpfarm._tuning._settings import Scores
 from mdpfarm._tuning._trials import Search, Trials, Tried
+
+NO_LONG_RUN = "each setting of {} that was tried is unstable, or its cost depends on the start"
+# How many settings can all be tried: times the servers on a plain farm, and in all on any other.
+_AFFORDABLE, _AFFORDABLE_IF_DEAR = 500_000, 150
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +45,7 @@ class Tuning(Tabular):
     """A policy with its exact cost and metrics. `search` is None if there was nothing to search.
 
     `same_hardware` is false for a policy that uses a sleep state which the farm doesn't have.
+    On a model, `metrics` is the policy's `ModelSolution`, with its `means` and `rates`.
     """
 
     policy: Policy
@@ -34,7 +54,14 @@ class Tuning(Tabular):
     search: Search | None
     same_hardware: bool = True
 
-    _headline = "policy cost metrics.mean_response_time metrics.mean_power"
+    @property
+    def _headline(self) -> str:  # type: ignore[override]
+        return f"policy cost {self._leading_metrics()}"
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The value of each of the policy's parameters."""
+        return self.policy._parameters()
 
     def to_dict(self) -> dict[str, object]:
         """One entry of `families` in the JSON output."""
@@ -45,32 +72,60 @@ class Tuning(Tabular):
         return {
             "policy": str(self.policy),
             "family": self.policy.family,
+            **({"parameters": _printable(self.parameters)} if self._has_parameters() else {}),
             "cost": self.cost,
             "metrics": self.metrics.to_dict(),
             "same_hardware": self.same_hardware,
             "search": search,
         }
 
+    def _leading_metrics(self) -> str:
+        if isinstance(self.metrics, Metrics):
+            return "metrics.mean_response_time metrics.mean_power"
+        return "metrics.means"
+
+    def _row(self) -> dict[str, Any]:
+        """On a model, its cells in a table."""
+        return {"policy": str(self.policy), "cost": self.cost} | long_run_cells(self.metrics)
+
+    def _frame(self) -> Columns | None:
+        return None if isinstance(self.metrics, Metrics) else columns_of([self._row()])
+
+    def _has_parameters(self) -> bool:
+        return self.policy.family not in ("thresholds", "table", "clocked", "schedule")
+
+
+def long_run_cells(found: Any) -> dict[str, float]:
+    """A `ModelSolution`'s means and rates, as cells of a table."""
+    means = {f"mean_{name}": value for name, value in found.means.items()}
+    return means | {f"{name}_rate": value for name, value in found.rates.items()}
+
+
+def _printable(values: dict[str, Any]) -> dict[str, Any]:
+    plain = int | float | str | None
+    return {name: one if isinstance(one, plain) else shown(one) for name, one in values.items()}
+
 
 def tune(
-    farm: Farm,
-    family: str,
+    farm: Farm | Model,
+    family: FamilyLike,
     *,
     beta: float | None = None,
     switch_cost: float = 0.0,
-    cost: CostLike | None = None,
+    cost: CostLike | ModelCost | None = None,
     max_response_time: float | str | None = None,
     percentile: float | None = None,
     wake_rate: float | str | None = None,
 ) -> Tuning:
     """Find the best parameters for one kind of policy.
 
-    - `farm`: the servers and their traffic.
-    - `family`: the kind of policy, such as "static" (keep some servers on) or "bulk".
+    - `farm`: the servers and their traffic, or a `models.Model`.
+    - `family`: the kind of policy, such as "static" (keep some servers on) or "bulk", or a
+      `models.Family` of your own. "bulk:k=3" pins k, and tunes the rest.
     - `beta`, `switch_cost`: the weights in the cost that is minimised, as in `solve`.
     - `cost`: another cost to minimise. It is "erp" (mean power times mean response time), or any
       function of the `Metrics`. It may read `var_response_time` and any of the `percentiles`,
-      which makes the search slower.
+      which makes the search slower. On a model, it is a function of the `ModelSolution`.
     - `max_response_time`: asks instead for the least mean power that keeps the mean response time
       within this limit.
     - `percentile`: puts that limit on a percentile, such as 95, in place of the mean.
@@ -85,17 +140,29 @@ def tune(
     >>> print(best.policy, round(best.metrics.mean_response_time, 3))
     static:servers=4 1.087
     """
-    prices, goal = (
-        prices_for(farm, beta, switch_cost),
-        goal_for(cost, max_response_time, percentile),
-    )
+    aim: Any = cost
+    if isinstance(farm, Model):
+        refuse_for_model(
+            beta=beta,
+            switch_cost=switch_cost or None,
+            cost=None if callable(cost) else cost,
+            max_response_time=max_response_time,
+            percentile=percentile,
+            wake_rate=wake_rate,
+        )
+        chosen = as_family(family)
+        if found := tuned_on_model(farm, chosen, aim):
+            return found
+        raise InputError(f"{NO_LONG_RUN.format(chosen.name)}. Widen its ranges, or lower the load.")
+    prices, goal = prices_for(farm, beta, switch_cost), goal_for(aim, max_response_time, percentile)
     require_clock_for_curve(farm)
-    name = named("family to tune", family, {one: one for one in (*families(1.0), *CLOCK_FAMILIES)})
-    if not farm.tick and name in CLOCK_FAMILIES:
-        raise InputError(f"the {name} family needs a clock, and the farm has none. Give a tick.")
+    chosen = as_family(family)
+    name = chosen.name if isinstance(chosen, Pinned) else Rule.family
     if goal and (beta is not None or switch_cost):
         raise InputError("beta and switch cost belong to the default cost. Leave them out here.")
     sleeps = name == Sleep.family
+    if isinstance(chosen, Pinned):
+        wake_rate = chosen.pins.get("wake_rate", wake_rate)
     warn_unused(
         *unused_keys(
             farm,
@@ -106,17 +173,39 @@ def tune(
         ("wake_rate", wake_rate is not None and not sleeps, "only the sleep family sleeps"),
     )
     wake_rate = farm.sleep_wake_rate if wake_rate is None else wake_rate
-    if sleeps and wake_rate is None and not farm.tick:
-        raise InputError("the sleep family has no wake rate. Give wake_rate.")
+    require_tunable(farm, chosen, wake_rate)
     if goal:
         require_reachable(farm, goal)
-    best = best_member(farm, name, goal or prices, checked_wake_rate(wake_rate), {})
+    best = best_member(farm, chosen, goal or prices, checked_wake_rate(wake_rate), {})
     if best is None:
         raise InputError(
-            f"no {name} policy that was tried meets the goal on this farm. Use another family, "
-            "or a looser limit."
+            f"no {chosen.name} policy that was tried meets the goal on this farm. Use another "
+            "family, or a looser limit."
         )
     return best
+
+
+def require_tunable(farm: Farm, family: Family | Pinned, wake_rate: object) -> None:
+    """Refuse a built-in family that lacks a clock or a wake rate."""
+    if farm.tick or isinstance(family, Family):
+        return
+    if family.name in CLOCK_FAMILIES:
+        raise InputError(
+            f"the {family.name} family needs a clock, and the farm has none. Give a tick."
+        )
+    if family.name == Sleep.family and family.pins.get("wake_rate", wake_rate) is None:
+        raise InputError("the sleep family has no wake rate. Give wake_rate.")
+
+
+def tuned_on_model(
+    model: Model, family: Family | Pinned, cost: ModelCost | None = None
+) -> Tuning | None:
+    """The family's best member, or None if none that was tried has a long-run cost."""
+    if not (best := best_on_model(model, candidates_of(family, model), cost)):
+        return None
+    found, value, search = best
+    assert found.rule
+    return Tuning(policy=found.rule, cost=value, metrics=cast(Metrics, found), search=search)
 
 
 def checked_wake_rate(wake_rate: float | str | None) -> float | None:
@@ -125,15 +214,31 @@ def checked_wake_rate(wake_rate: float | str | None) -> float | None:
 
 
 def best_member(
-    farm: Farm, family: str, aim: Goal | Prices, wake_rate: float | None, tried: Tried
+    farm: Farm,
+    family: str | Family | Pinned,
+    aim: Goal | Prices,
+    wake_rate: float | None,
+    tried: Tried,
 ) -> Tuning | None:
     """The family's best member, evaluated exactly. None if none that was tried meets the goal."""
     goal, prices = (aim, None) if isinstance(aim, Goal) else (Goal(aim.cost), aim)
     trials = Trials(farm, goal, tried)
-    if farm.tick:
-        policy, search = tuned_on_clock(family, trials, prices)
+    family = Pinned(family, {}) if isinstance(family, str) else family
+    if isinstance(family, Family) or family.pins.keys() - {"wake_rate"}:
+        quick = has_plain_states(farm) and not farm.tick and goal.percentile is None
+        affordable = _AFFORDABLE // (farm.servers + 20) if quick else _AFFORDABLE_IF_DEAR
+        trials.careful = True
+        scores = Scores(candidates_of(family, farm, wake_rate), trials)
+        ranked, search = scores.search(affordable)
+        if not ranked:
+            return None
+        policy = ranked[0]
+        if search and trials.unknown:
+            search = dataclasses.replace(search, skipped=len(trials.unknown), proven=False)
+    elif farm.tick:
+        policy, search = tuned_on_clock(family.name, trials, prices)
     else:
-        policy, search = tuned(family, trials, prices, wake_rate)
+        policy, search = tuned(family.name, trials, prices, family.pins.get("wake_rate", wake_rate))
     if (metrics := _exactly(trials, policy)) is None:
         return None
     (cost, metrics), same = goal.measure(farm, policy, metrics), has_hardware(farm, policy)
