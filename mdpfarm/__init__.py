@@ -44,7 +44,7 @@ if TYPE_CHECKING:
         solve,
         transition_graph,
     )
-    from mdpfarm._simulation import Simulation, simulate, simulate_all
+    from mdpfarm._simulation import ModelSimulation, Simulation, simulate, simulate_all
     from mdpfarm._sizing import Sizing, size
     from mdpfarm._theorems import Theorems, Verdict, Violation
     from mdpfarm._tuning import (
@@ -85,6 +85,7 @@ __all__ = [
     "InputWarning",
     "MarkovModulated",
     "Metrics",
+    "ModelSimulation",
     "ModelSolution",
     "ProductCost",
     "ResponseTime",

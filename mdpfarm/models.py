@@ -12,6 +12,7 @@ from mdpfarm._catalogue import (
     TwoPhases,
 )
 from mdpfarm._model import UNBOUNDED, Event, Model, Move
+from mdpfarm._optimum import load
 from mdpfarm._policies import Family
 
 __all__ = [
@@ -29,4 +30,5 @@ __all__ = [
     "Speeds",
     "TwoKinds",
     "TwoPhases",
+    "load",
 ]

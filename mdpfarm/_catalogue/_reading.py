@@ -62,6 +62,7 @@ def parse(text: str) -> Policy:
 
 def as_policy(policy: PolicyLike) -> Policy:
     """A policy, given as itself, as a POLICY string or as the path of a policy file."""
+    policy = getattr(policy, "_as_policy", policy)  # A model's solution stands for its policy.
     if isinstance(policy, Policy):
         require_built_in(policy)
         return policy

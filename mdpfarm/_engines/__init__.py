@@ -12,6 +12,7 @@ if TYPE_CHECKING:
         REST,
         Batch,
         Grid,
+        LongRun,
         Ruled,
         Solved,
         StartMatters,

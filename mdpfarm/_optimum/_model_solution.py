@@ -7,7 +7,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,19 +23,24 @@ from mdpfarm._engines import (
     solve_settled,
 )
 from mdpfarm._model import Actions, Model, parameters_of
-from mdpfarm._policies import Policy
+from mdpfarm._optimum._decisions import Decisions, decisions_of, trusted_levels
+from mdpfarm._policies import Policy, Rule
 from mdpfarm._support import (
     Columns,
     ConvergenceError,
     CutOffWarning,
     Floats,
     InputError,
+    PathLike,
     Tabular,
     real,
     shown,
     unknown,
     whole,
 )
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -65,7 +70,17 @@ class ModelSolution(Tabular):
     _solved: Solved = field(repr=False)
     _lower_gain: float | None = field(repr=False)
 
-    _headline = "cost rule cut_offs method discount_rate"
+    _headline = "cost rule means cut_offs method discount_rate"
+
+    @property
+    def policy(self) -> Policy:
+        """Its decisions, for `evaluate` or `simulate` on this model or on a like one.
+
+        Close to a cut-off and past it, they are those of the highest state that it hasn't bent.
+        """
+        return self.rule if isinstance(self.rule, Rule) else self._decisions
+
+    _as_policy = policy
 
     @functools.cached_property
     def cut_off_effect(self) -> float:
@@ -112,11 +127,25 @@ class ModelSolution(Tabular):
         """
         return float(self._values[self._solved.grid.number(state)])
 
+    def save(self, path: PathLike) -> None:
+        """Write a ZIP file of numbers and names, with no code. `mdpfarm.models.load` opens it."""
+        from mdpfarm._optimum._solution_file import save_solution  # It imports this module.
+
+        save_solution(self, path)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A pandas DataFrame with a row for each state: its decision, value and probability."""
+        _ = self._values  # A notebook's view leaves them out if they would have to be found.
+        return super().to_frame()
+
     def to_dict(self) -> dict[str, object]:
         """The JSON output of `mdpfarm solve --model`."""
+        return self._results(self.cut_off_effect)
+
+    def _results(self, cut_off_effect: float | None) -> dict[str, object]:
         return {
-            "model": type(self.model).__name__,
-            "parameters": parameters_of(self.model),
+            "model": self._about[0],
+            "parameters": self._about[1],
             **({} if self.rule is None else {"policy": str(self.rule)}),
             "method": self.method,
             "iterations": self.iterations,
@@ -124,11 +153,31 @@ class ModelSolution(Tabular):
             "cost": self.cost,
             "cost_bounds": list(self.cost_bounds),
             "cut_offs": self.cut_offs,
-            "cut_off_effect": self.cut_off_effect,
+            "cut_off_effect": cut_off_effect,
             "means": self.means,
             "rates": self.rates,
             "warnings": list(self.warnings),
         }
+
+    @functools.cached_property
+    def _about(self) -> tuple[str, dict[str, Any]]:
+        """The model's name and parameters."""
+        return type(self.model).__name__, parameters_of(self.model)
+
+    @functools.cached_property
+    def _decisions(self) -> Decisions:
+        trusted = self.cut_offs
+        if trusted and not isinstance(self.rule, Rule):
+            trusted = {name: last // 2 for name, last in trusted.items()}
+            with contextlib.suppress(InputError, ConvergenceError):  # Higher may be out of reach.
+                trusted = trusted_levels(self._solved, self._roomier)
+        return decisions_of(str(self.rule or "optimal"), self._solved, trusted)
+
+    @property
+    def _shares(self) -> Floats:
+        """Each state's long-run share of time."""
+        run = self._solved.long_run
+        return np.asarray(np.bincount(run.states, run.shares, self._solved.grid.size), float)
 
     @functools.cached_property
     def _values(self) -> Floats:
@@ -148,9 +197,9 @@ class ModelSolution(Tabular):
     def _frame(self) -> Columns:
         solved, states = self._solved, np.arange(self._solved.grid.size)
         columns = {**solved.grid.variables(states), **solved.decisions(states)}
-        shares = np.bincount(solved.long_run.states, solved.long_run.shares, len(states))
-        for name, values in ("value", self._values), ("probability", shares):
-            columns[name + "_" * (name in columns)] = values
+        if solved.values is not None or "_values" in vars(self):
+            columns["value" + "_" * ("value" in columns)] = self._values
+        columns["probability" + "_" * ("probability" in columns)] = self._shares
         return columns
 
     def _legend(self) -> str:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     )
     from mdpfarm._simulation._histogram import Histogram
     from mdpfarm._simulation._length import checked_seed
+    from mdpfarm._simulation._model_simulation import ModelIntervals, ModelSimulation
     from mdpfarm._simulation._result import Simulation
     from mdpfarm._simulation._results import Difference, Intervals, SamplePath
     from mdpfarm._simulation._simulate import simulate, simulate_all, warnings_of

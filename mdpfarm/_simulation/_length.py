@@ -27,11 +27,11 @@ from mdpfarm._support import (
     whole,
 )
 
-_DEFAULT_JOBS = 1_000_000
+DEFAULT_JOBS = 1_000_000
 # A clock of this many service times still resolves a thousandth of one.
 _LONGEST_CLOCK = 4e12
 # Jobs between two chances to report progress, or to hear Ctrl-C.
-_STRIDE = 1 << 21
+STRIDE = 1 << 21
 
 
 class Length(NamedTuple):
@@ -65,14 +65,22 @@ def checked_seed(seed: object) -> int:
     return int(seed)
 
 
-def checked_length(
-    workload: Workload, jobs: int | None, warm_up: int | None, precision: float | None
-) -> Length:
-    """The same settings, with their defaults filled in."""
+def checked_counts(
+    jobs: int | None, warm_up: int | None, precision: float | None
+) -> tuple[int | None, int | None, float | None]:
+    """The settings of a run's length, each still None if it was left out."""
     jobs = None if jobs is None else whole("jobs", jobs, least=1)
     warm_up = None if warm_up is None else whole("warm-up", warm_up, least=0)
     if precision is not None and (precision := real("precision", precision)) >= 1:
         raise InputError(f"precision {shown(precision)} is relative. Use 0.01 for 1%.")
+    return jobs, warm_up, precision
+
+
+def checked_length(
+    workload: Workload, jobs: int | None, warm_up: int | None, precision: float | None
+) -> Length:
+    """The same settings, with their defaults filled in."""
+    jobs, warm_up, precision = checked_counts(jobs, warm_up, precision)
     if workload.cycle:
         length = _in_cycles(workload, jobs, warm_up, precision)
     else:
@@ -97,7 +105,7 @@ def _in_cycles(
             f"an interval needs are past the size limit of {LARGEST_COUNT:.0e} jobs. Use a "
             "shorter --load-step."
         )
-    cycles = cycles_for(jobs or max(_DEFAULT_JOBS, DEFAULT_CYCLES * each), each)
+    cycles = cycles_for(jobs or max(DEFAULT_JOBS, DEFAULT_CYCLES * each), each)
     while cycles <= CELLS and cycles * each > LARGEST_COUNT:
         cycles //= 2
     first = math.ceil(cycles / 10 if warm_up is None else warm_up / each - 1e-9)
@@ -111,7 +119,7 @@ def _in_jobs(
 ) -> Length:
     given = len(workload.arrivals) if isinstance(workload.arrivals, np.ndarray) else None
     if given is None:
-        jobs = jobs or _DEFAULT_JOBS
+        jobs = jobs or DEFAULT_JOBS
     elif precision:
         raise InputError(
             f"precision {shown(precision)} may need more than the {given:,} arrival times given. "
@@ -137,9 +145,9 @@ def run_together(
 
     def advance(cell: int | None, start: int, end: int, message: str) -> None:
         """From one count to another, of jobs or of cycles."""
-        stride = _STRIDE
+        stride = STRIDE
         if length.cycles:
-            stride = max(_STRIDE * length.cycles // length.jobs, 1)
+            stride = max(STRIDE * length.cycles // length.jobs, 1)
         for done in range(start, end, stride):
             report(message)
             step, cells = min(end - done, stride), [cell] * len(runs)

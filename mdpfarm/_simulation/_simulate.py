@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any, overload
 
 from mdpfarm import _optimum
 from mdpfarm._autoscalers import Autoscaler, require_ticks
@@ -24,8 +25,10 @@ from mdpfarm._model import (
     SLEEP,
     SLOTS,
     Farm,
+    Model,
     Prices,
     prices_for,
+    refuse_for_model,
     require_only,
 )
 from mdpfarm._policies import AlwaysOn, Optimal, Policy, Rules, Static, Table
@@ -34,6 +37,7 @@ from mdpfarm._simulation._cluster import checked_cluster, delay_of
 from mdpfarm._simulation._curve import few_cycles
 from mdpfarm._simulation._estimates import estimates, rare_setups, reported, run_doubts
 from mdpfarm._simulation._length import checked_length, checked_seed, run_together
+from mdpfarm._simulation._model_simulation import ModelSimulation, simulate_model
 from mdpfarm._simulation._result import Simulation
 from mdpfarm._simulation._run import Run
 from mdpfarm._simulation._simulator import starting_rules
@@ -50,8 +54,12 @@ from mdpfarm._support import InputError, percents, shown, warn_unused, whole
 from mdpfarm._times import Distribution
 
 
-def simulate(
-    farm: Farm,
+@overload
+def simulate(farm: Farm, policy: PolicyLike, **options: Any) -> Simulation: ...
+@overload
+def simulate(farm: Model, policy: Any, **options: Any) -> ModelSimulation: ...
+def simulate(  # type: ignore[misc]
+    farm: Farm | Model,
     policy: PolicyLike,
     *,
     jobs: int | None = None,
@@ -69,14 +77,14 @@ def simulate(
     workers: int = 1,
     routing: str | None = None,
     metric_delay: float | str | None = None,
-) -> Simulation:
+) -> Simulation | ModelSimulation:
     """Estimate what a policy achieves by running it on random jobs, with 95% confidence intervals.
 
     Unlike `evaluate`, this takes times of any distribution. Give each as a DIST string such as
     "weibull:cv=2", or an object from `mdpfarm.times`. One with no mean takes the farm's, or for
     `idle_wait` the policy's. One with another mean keeps it, with a warning.
 
-    - `farm`: the servers and their traffic.
+    - `farm`: the servers and their traffic, or a `models.Model`, which gives a `ModelSimulation`.
     - `policy`: as in `evaluate`, or an autoscaler such as "hpa". "optimal" is the optimum for
       exponential times with the same means.
     - `jobs`: how many arrivals to measure. The default is a million, or all the times that are
@@ -102,6 +110,9 @@ def simulate(
     On a farm with a tick, setups are constant by default, policies decide at the ticks, and
     "optimal" is the optimum on that clock. Under a load curve, the run is rounded up to whole
     cycles, and by default has at least 32. A doubtful run issues a `SimulationWarning`.
+
+    A model runs with no cut-off, and its policy may also be a `ModelSolution`. `jobs` and `warm_up`
+    then count events, and `precision` is that of the cost. Of the rest, only `seed` applies.
 
     >>> import mdpfarm as mf
     >>> farm = mf.Farm(servers=1, arrival_rate=0.5, setup_time=5)
@@ -133,8 +144,16 @@ def simulate(
     )[0]
 
 
+@overload
 def simulate_all(
-    farm: Farm,
+    farm: Farm, policies: Iterable[PolicyLike] | Mapping[str, PolicyLike], **options: Any
+) -> tuple[Simulation, ...]: ...
+@overload
+def simulate_all(
+    farm: Model, policies: Iterable[Any], **options: Any
+) -> tuple[ModelSimulation, ...]: ...
+def simulate_all(  # type: ignore[misc]
+    farm: Farm | Model,
     policies: Iterable[PolicyLike] | Mapping[str, PolicyLike],
     *,
     jobs: int | None = None,
@@ -152,7 +171,7 @@ def simulate_all(
     workers: int = 1,
     routing: str | None = None,
     metric_delay: float | str | None = None,
-) -> tuple[Simulation, ...]:
+) -> tuple[Simulation | ModelSimulation, ...]:
     """As `simulate`, for each of `policies` on the very same jobs, in the order given.
 
     `Simulation.minus` compares two of the results. `workers` policies run at once. Policies
@@ -164,7 +183,8 @@ def simulate_all(
     >>> round(off.minus(on, "mean_response_time").value)
     2
     """
-    prices_for(farm, beta, switch_cost)
+    if not isinstance(farm, Model):
+        prices_for(farm, beta, switch_cost)
     if isinstance(policies, str) or not isinstance(policies, Iterable):
         raise InputError(f"policies {shown(policies)} is not a list. Use [...], or simulate().")
     given, labels = labelled(policies)
@@ -172,6 +192,24 @@ def simulate_all(
         raise InputError("the list of policies is empty. Give at least one.")
     shares, seed = percents(percentiles), checked_seed(seed)
     workers = whole("workers", workers, least=1)
+    level = 2 + (sys._getframe(1).f_code is simulate.__code__)
+    if isinstance(farm, Model):
+        refuse_for_model(
+            arrivals=arrivals,
+            service=service,
+            setup=setup,
+            idle_wait=idle_wait,
+            beta=beta,
+            switch_cost=switch_cost or None,
+            variance=variance or None,
+            percentiles=shares or None,
+            routing=routing,
+            metric_delay=metric_delay,
+        )
+        estimated = simulate_model(farm, given, labels, seed, jobs, warm_up, precision)
+        for message in warnings_of(estimated):
+            warnings.warn(message, SimulationWarning, stacklevel=level)
+        return estimated
     chosen = [as_policy(one) for one in given]
     cluster = checked_cluster(farm, chosen, routing, metric_delay)
     clocked = bool(farm.tick) or any(map(needs_clock, chosen))
@@ -266,13 +304,12 @@ def simulate_all(
                 _estimates=found,
             )
         )
-    through_simulate = sys._getframe(1).f_code is simulate.__code__
     for message in warnings_of(results):
-        warnings.warn(message, SimulationWarning, stacklevel=2 + through_simulate)
+        warnings.warn(message, SimulationWarning, stacklevel=level)
     return tuple(results)
 
 
-def warnings_of(results: Sequence[Simulation]) -> list[str]:
+def warnings_of(results: Sequence[Simulation | ModelSimulation]) -> list[str]:
     """Each warning once, with the policy's name unless it holds for all."""
     messages = (
         message if all(message in other.warnings for other in results) else f"{one.name}: {message}"

@@ -120,14 +120,16 @@ def doubts(
     jobs: int,
     percentiles: Iterable[float] = (),
     others: Iterable[Estimate] = (),
+    what: str = "mean response time",
+    unit: str = "jobs",
 ) -> list[str]:
     """Reasons to distrust a run, from its mean `response` time and any `others` that it reports."""
     quarters = response.value + response.deviations.reshape(4, -1).mean(axis=1)
     rising = bool((np.diff(quarters) > 0).all()) and quarters[-1] > 2 * quarters[0]
     if rising and response.correlation() > 0.8:
         return [
-            f"the run looks unstable: the mean response time rose from {quarters[0]:.3g} in its "
-            f"first quarter to {quarters[-1]:.3g} in its last. Lower the load, or run more jobs "
+            f"the run looks unstable: the {what} rose from {quarters[0]:.3g} in its "
+            f"first quarter to {quarters[-1]:.3g} in its last. Lower the load, or run more {unit} "
             "to see whether it settles."
         ]
     reason = None
@@ -136,11 +138,11 @@ def doubts(
     elif (linked := max(one.correlation() for one in (response, *others))) > _STRONG:
         reason = f"one stretch of it still predicts the next (correlation {linked:.2f})"
     elif (width := response.half_width()) > _WIDEST * response.value:
-        reason = f"the mean response time is known only to {width / response.value:.0%}"
+        reason = f"the {what} is known only to {width / response.value:.0%}"
     if reason:
         return [
-            f"the run of {jobs:,} jobs looks too short: {reason}. The intervals may be too "
-            f"narrow. Run {max(10 * jobs, _FEWEST_JOBS):,} jobs or more."
+            f"the run of {jobs:,} {unit} looks too short: {reason}. The intervals may be too "
+            f"narrow. Run {max(10 * jobs, _FEWEST_JOBS):,} {unit} or more."
         ]
     tails = ((share, min(share, 100 - share) / 100) for share in percentiles)
     return [

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
         read_text,
         reading,
         require_no_input,
+        require_version,
         sparing_inputs,
         write_atomically,
     )

@@ -33,19 +33,24 @@ def reading(path: PathLike, kind: str, version: int) -> Iterator[dict[str, Any]]
     """Yield the keys of a `kind` file of at most `version`; errors in the block name the file."""
     try:
         table = parsed(read_text(Path(path)))
-        found = table.pop("format", f"mdpfarm-{kind}")
-        if found != f"mdpfarm-{kind}":
-            raise InputError(f"its format is {shown(found)}. Give a {kind} file here.")
-        found = table.pop("version", 1)
-        if type(found) is not int or found < 1:
-            raise InputError(f"version {shown(found)} isn't valid. Write version = {version}.")
-        if found > version:
-            raise InputError(
-                f"version {found} is newer than this mdpfarm reads ({version}). Upgrade mdpfarm."
-            )
+        require_version(table, kind, version)
         yield table
     except InputError as error:
         raise type(error)(f"{kind} file {os.fspath(path)}: {error}") from None
+
+
+def require_version(table: dict[str, Any], kind: str, version: int) -> None:
+    """Take out a file's `format` and `version`, and refuse another kind or a later version."""
+    found = table.pop("format", f"mdpfarm-{kind}")
+    if found != f"mdpfarm-{kind}":
+        raise InputError(f"its format is {shown(found)}. Give a {kind} file here.")
+    found = table.pop("version", 1)
+    if type(found) is not int or found < 1:
+        raise InputError(f"version {shown(found)} isn't valid. Write version = {version}.")
+    if found > version:
+        raise InputError(
+            f"version {found} is newer than this mdpfarm reads ({version}). Upgrade mdpfarm."
+        )
 
 
 def marked_encoding(data: bytes, default: str) -> str:

@@ -6,7 +6,7 @@ from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
     from mdpfarm._engines._declared._bellman import REST
-    from mdpfarm._engines._declared._chain import Chain, forced_chain
+    from mdpfarm._engines._declared._chain import Chain, LongRun, forced_chain
     from mdpfarm._engines._declared._grid import Batch, Grid, called, variables_of
     from mdpfarm._engines._declared._iteration import StartMatters
     from mdpfarm._engines._declared._ruled import Ruled
