@@ -7,11 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 
 from mdpfarm._model import described
 from mdpfarm._optimum import Solution
 from mdpfarm._plot._figures import INK
-from mdpfarm._support import Floats, InputError, shown
+from mdpfarm._support import Floats, InputError, Ints, shown
+
+# They differ in lightness as well as in hue, so they survive grey printing.
+REGIONS = {
+    "Turn off": "#8DBFE2",
+    "Hold": "#F7F7F5",
+    "Set up": "#F7D590",
+    "Put to sleep": "#E3BCD2",
+    "Wake": "#9BD8C4",
+    "No such state": "#BDBDBD",
+}
+_MOST_CELLS = 1500
 
 
 class Window(NamedTuple):
@@ -66,14 +78,22 @@ def likely_window(law: Floats, edge: int, servers: int, base: int = 0) -> Window
     return Window(*span(law.sum(0)[: edge + 1], edge), *span(by_row, servers))
 
 
-def draw_time(ax: Axes, window: Window, law: Floats, peak: float, base: int = 0) -> None:
+def sampled(least: int, most: int) -> Ints:
+    """The whole numbers between them, or an even sample if they are too many to draw."""
+    count = min(most - least + 1, _MOST_CELLS)
+    return least + ((np.arange(count) + 0.5) * (most - least + 1) / count).astype(np.int64)
+
+
+def draw_time(
+    ax: Axes, window: Window, law: Floats, peak: float, base: int = 0, widest: float = 24
+) -> PathCollection | None:
     """A dot for each state, or for each block of states where single ones would be too small.
 
     The likeliest state of all the panels, whose probability is `peak`, sets the scale. `law`
-    starts at row `base`.
+    starts at row `base`. No dot is over `widest` points across.
     """
     if not law.any():
-        return
+        return None
     box = ax.get_position()
     inches = ax.figure.figure.get_size_inches()
     width, height = 72 * inches[0] * box.width, 72 * inches[1] * box.height
@@ -85,8 +105,8 @@ def draw_time(ax: Axes, window: Window, law: Floats, peak: float, base: int = 0)
     block = np.unique(on // up * (law.shape[1] + 1) + jobs // across, return_inverse=True)[1]
     total = np.bincount(block, mass)
     seen = total > 1e-3 * total.max()
-    diameter = np.clip(1.35 * min(across * width / columns, up * height / rows), 6, 24)
-    ax.scatter(
+    diameter = np.clip(1.35 * min(across * width / columns, up * height / rows), 6, widest)
+    return ax.scatter(
         (np.bincount(block, mass * jobs) / total)[seen],
         (np.bincount(block, mass * on) / total)[seen],
         s=diameter**2 * total[seen] / total.max() * (law.max() / peak),

@@ -1,6 +1,7 @@
 """The threshold map: what the policy does in each state, and where the system spends its time."""
 
 import math
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -12,34 +13,37 @@ from matplotlib.ticker import MaxNLocator
 
 from mdpfarm._catalogue import PolicyLike
 from mdpfarm._engines import NO_STATE, Panel, visited_table
-from mdpfarm._model import Prices
-from mdpfarm._optimum import Solution, resolved
+from mdpfarm._model import Prices, refuse_for_farm, refuse_for_model
+from mdpfarm._optimum import ModelSolution, Solution, resolved
 from mdpfarm._plot._figures import BLUE, GREEN, INK, VERMILION, new_figure
-from mdpfarm._plot._map_parts import Window, draw_time, likely_window, require_solution, title_of
+from mdpfarm._plot._map_parts import (
+    REGIONS,
+    Window,
+    draw_time,
+    likely_window,
+    require_solution,
+    sampled,
+    title_of,
+)
+from mdpfarm._plot._model_map import model_map
 from mdpfarm._policies import NEVER, Rules, rules_for
 from mdpfarm._support import Ints
 
-# They differ in lightness as well as in hue, so they survive grey printing.
-_REGIONS = {
-    "Turn off": "#8DBFE2",
-    "Hold": "#F7F7F5",
-    "Set up": "#F7D590",
-    "Put to sleep": "#E3BCD2",
-    "Wake": "#9BD8C4",
-    "No such state": "#BDBDBD",
-}
-_MOST_CELLS = 1500
 _ZOOM_FROM_SERVERS = 25
 _ZOOM_FROM_JOBS = 120
 
 
 def threshold_map(
-    solution: Solution,
+    solution: Solution | ModelSolution,
     ax: Axes | None = None,
     *,
     overlay: PolicyLike | None = None,
     zoom: bool | None = None,
     legend: bool = True,
+    x: str | None = None,
+    y: str | None = None,
+    fixed: Mapping[str, int | Iterable[int]] | None = None,
+    control: str | None = None,
 ) -> Axes:
     """Draw what the optimum does with each number of jobs and of servers on, and return the axes.
 
@@ -56,10 +60,22 @@ def threshold_map(
     gets the likeliest. On a clock, the rows count servers on or starting, and the shade says how
     many start or stop. Under a load curve there is a panel for each of a few times in the cycle.
 
+    For a declared model, `solution` may also come from `evaluate` or `models.load`. Moves are
+    hatched, and each control has a column of panels. States that the cut-off has bent are left out.
+
+    - `x`, `y`: the variables that run across and up. By default they are the longest.
+    - `fixed`: the other variables, as in `{"phase": 0}`. A list gives a row of panels for each
+      value. By default the three likeliest settings are shown, and on `ax` the likeliest.
+    - `control`: the only one to show. By default `ax` gets the first that varies.
+
     >>> import mdpfarm as mf
     >>> best = mf.solve(mf.Farm(servers=4, arrival_rate=1, setup_time=5))
     >>> mf.plot.save(mf.plot.threshold_map(best, overlay="setup"), "map.png")
     """
+    if isinstance(solution, ModelSolution):
+        refuse_for_model(overlay=overlay)
+        return model_map(solution, ax, x, y, fixed, control, zoom, legend)
+    refuse_for_farm(x=x, y=y, fixed=fixed, control=control)
     return drawn_map(solution, ax, overlay, zoom, legend)
 
 
@@ -120,9 +136,9 @@ def drawn_map(
         lines = _draw_thresholds(one, other, name) if other else []
         if panels and panels[k].title:
             one.set_title(panels[k].title, fontsize=10)
-    regions = list(_REGIONS.items())[: 5 if farm.sleep_wake_rate else 3]
+    regions = list(REGIONS.items())[: 5 if farm.sleep_wake_rate else 3]
     if any((panels[k].regions == NO_STATE).any() for k, _ in views if panels):
-        regions.append(list(_REGIONS.items())[NO_STATE])
+        regions.append(list(REGIONS.items())[NO_STATE])
     handles: list[Artist] = [
         *(Patch(facecolor=fill, edgecolor="0.55", label=label) for label, fill in regions),
         Line2D([], [], color=INK, marker="o", linestyle="", label="Time spent (by area)"),
@@ -167,8 +183,8 @@ def _edge(solution: Solution, panels: list[Panel]) -> int:
 
 def _draw_regions(ax: Axes, window: Window, source: Rules | Ints) -> None:
     """Colour the states by thresholds, or by a table, which shows a cut-off's artefacts too."""
-    jobs = _sample(window.least_jobs, window.most_jobs)
-    on = _sample(window.least_on, window.most_on)[:, None]
+    jobs = sampled(window.least_jobs, window.most_jobs)
+    on = sampled(window.least_on, window.most_on)[:, None]
     if isinstance(source, Rules):
         region = np.where(jobs <= source.off[on], 0, 1 + (jobs >= source.turn_on()[on]))
     else:
@@ -177,9 +193,9 @@ def _draw_regions(ax: Axes, window: Window, source: Rules | Ints) -> None:
     bottom, top = window.least_on - 0.5, window.most_on + 0.5
     ax.imshow(
         region,
-        cmap=ListedColormap(list(_REGIONS.values())),
+        cmap=ListedColormap(list(REGIONS.values())),
         vmin=0,
-        vmax=len(_REGIONS) - 1,
+        vmax=len(REGIONS) - 1,
         origin="lower",
         aspect="auto",
         interpolation="nearest",
@@ -188,11 +204,6 @@ def _draw_regions(ax: Axes, window: Window, source: Rules | Ints) -> None:
     ax.set(xlim=(left, right), ylim=(bottom, top), xlabel="Jobs", ylabel="Servers on")
     for axis in ax.xaxis, ax.yaxis:
         axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-
-
-def _sample(least: int, most: int) -> Ints:
-    count = min(most - least + 1, _MOST_CELLS)
-    return least + ((np.arange(count) + 0.5) * (most - least + 1) / count).astype(np.int64)
 
 
 def _draw_thresholds(ax: Axes, rules: Rules, name: str) -> list[Line2D]:

@@ -1,0 +1,306 @@
+"""The threshold map of a declared model: its decisions over two of its variables.
+
+A state in which a move is made is hatched. The others are shaded by a control, darker for more, so
+that neither needs colour to be read. Each control has a column of panels, and each setting of the
+other variables a row.
+"""
+
+import itertools
+import math
+import textwrap
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap, Normalize
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path
+from matplotlib.ticker import MaxNLocator
+
+from mdpfarm._optimum import ModelSolution
+from mdpfarm._plot._figures import INK, literal, new_figure
+from mdpfarm._plot._map_parts import REGIONS, Window, draw_time, likely_window, sampled
+from mdpfarm._support import Flags, Floats, InputError, Ints, clipped, shown, unknown
+
+_HOLD, _NO_STATE = REGIONS["Hold"], REGIONS["No such state"]
+# Its lightness falls steadily, and black dots still show on the darkest.
+_SHADES = LinearSegmentedColormap.from_list("control", [_HOLD, "#F7D590", "#E59A3C", "#B8591B"])
+_MOVE_FILLS = "#A9CFEA", "#B5E3D4", "#E3BCD2", "#D5D0F0"
+_HATCHES, _HATCH_INK = ("///", "\\\\\\", "xxx", "|||", "---", "+++", "ooo"), "#3D6A8A"
+# A control with more values than this gets a continuous scale.
+_FEW_VALUES = 8
+_LIKELIEST_ROWS, _MOST_ROWS = 3, 24
+
+
+class _Slice(NamedTuple):
+    """The states that share the other variables' values, by place along y and x. -1 is none."""
+
+    title: str
+    states: Ints
+    law: Floats
+
+
+def model_map(
+    found: ModelSolution,
+    ax: Axes | None,
+    x: str | None,
+    y: str | None,
+    fixed: Mapping[str, Any] | None,
+    control: str | None,
+    zoom: bool | None,
+    legend: bool,
+) -> Axes:
+    """`threshold_map` for a model."""
+    policy, grid = found._decisions, found._solved.grid
+    if not isinstance(fixed := {} if fixed is None else fixed, Mapping):
+        raise InputError(f"fixed is {shown(fixed)}. Give a dict such as {{'phase': [0, 1]}}.")
+    x, y = _axes(found, x, y, fixed)
+    if control is not None and control not in list(policy.controls):
+        raise unknown("control", control, policy.controls)
+    across = grid.ranges[x][: policy.trusted[x] + 1 if x in policy.trusted else None]
+    up = grid.ranges[y][: policy.trusted[y] + 1 if y in policy.trusted else None] if y else range(1)
+    slices = _slices(found, {x: np.array(across)} | ({y: np.c_[up]} if y else {}), fixed, ax)
+    window = _window(found, slices, zoom)
+    rows = sampled(window.least_on, window.most_on)[:, None]
+    tables = [one.states[rows, sampled(window.least_jobs, window.most_jobs)] for one in slices]
+    seen = np.concatenate([table[table >= 0] for table in tables])
+    resting = seen[policy.move[seen] < 0]
+    levels = {name: _distinct(values[resting]) for name, values in policy.controls.items()}
+    varying = [name for name in levels if len(levels[name]) > 1]
+    controls: list[Any] = [control] if control else varying or [*levels][:1] or [None]
+
+    if ax is None:
+        height = (0.6 if not y else 2.3 if len(slices) == 1 else 1.45) * len(slices)
+        figure = new_figure(max(4.8, 2.3 * len(controls)), height + 1.5 + 0.7 * bool(levels))
+        panels = figure.subplots(len(slices), len(controls), squeeze=False)
+        figure.suptitle(_title(found), fontsize=10)
+    else:
+        panels = np.array([[ax]])
+    left, right = _ends(across[window.least_jobs : window.most_jobs + 1])
+    bottom, top = _ends(up[window.least_on : window.most_on + 1])
+    extent, peak = (left, right, bottom, top), max(one.law.max() for one in slices)
+    for column, name in zip(panels.T, controls, strict=False):
+        values = levels.get(name, [])
+        scale = _scale(values)
+        for panel, one, table in zip(column, slices, tables, strict=True):
+            shade = _shade(policy.controls[name][table], values) if values else 0 * table
+            _draw_regions(panel, extent, table >= 0, policy.move[table], shade, scale)
+            panel.set_title(one.title, fontsize=10, pad=3)
+            panel.set(xlabel=x, ylabel=y, **({} if y else {"yticks": []}))
+            if ax is None:
+                panel.label_outer()
+        if values and legend:
+            _colour_bar(list(column), scale, name, values, flat=ax is None)
+    for row, one in zip(panels, slices, strict=True):
+        for panel in row:
+            if dots := draw_time(panel, window, one.law, peak, widest=13):
+                places = np.asarray(dots.get_offsets())
+                dots.set_offsets(places * (across.step, up.step) + (across.start, up.start))
+
+    if legend:
+        made = np.unique(policy.move[seen]).tolist()
+        handles: list[Artist] = [
+            Patch(label=literal(policy.move_names[k]), **_hatched(k)) for k in made if k >= 0
+        ]
+        plain = {"no move": _HOLD} if policy.move_names and not levels else {}
+        plain |= {"no such state": _NO_STATE} if any((one < 0).any() for one in tables) else {}
+        handles += [Patch(fc=fill, ec="0.55", label=label) for label, fill in plain.items()]
+        handles.append(Line2D([], [], color=INK, marker="o", ls="", label="time spent (by area)"))
+        style: dict[str, Any] = {"handles": handles, "handleheight": 1.2, "columnspacing": 1}
+        if ax is None:
+            columns = 3 if len(handles) == 3 else 2
+            figure.legend(loc="outside lower center", ncols=columns, frameon=False, **style)
+        else:
+            ax.legend(loc="lower right", fontsize="x-small", **style)
+    first: Axes = panels[0, 0]
+    return first
+
+
+def _axes(
+    found: ModelSolution, x: str | None, y: str | None, fixed: Mapping[str, Any]
+) -> tuple[str, str | None]:
+    """By default the longest unbounded variable runs across, and the longest of the rest up."""
+    ranges, named = found._solved.grid.ranges, [one for one in (x, y, *fixed) if one is not None]
+    for name in named:
+        if name not in list(ranges):
+            raise unknown("variable", name, ranges)
+        if named.count(name) > 1:
+            raise InputError(f"{name} is given twice. Use it in only one of x, y and fixed.")
+    free = [name for name in ranges if name not in named]
+    free.sort(key=lambda name: (name not in found.cut_offs, -len(ranges[name])))
+    if x is None and not free:
+        raise InputError("no variable is left to run across the map. Give one as x.")
+    return x or free.pop(0), y or next(iter(free), None)
+
+
+def _slices(
+    found: ModelSolution, axes: Mapping[str, Ints], fixed: Mapping[str, Any], ax: Axes | None
+) -> list[_Slice]:
+    """One for each setting that is `fixed`, with the remaining variables at their likeliest."""
+    grid, run, trusted = found._solved.grid, found._solved.long_run, found._decisions.trusted
+    others = [name for name in grid.ranges if name not in axes]
+    listed = {name: list(one) if np.iterable(one) else [one] for name, one in fixed.items()}
+    for name, values in listed.items():
+        sound = range(trusted[name] + 1) if name in trusted else grid.ranges[name]
+        if not values or any(np.ndim(value) or value not in sound for value in values):
+            raise InputError(
+                f"{name} is fixed at {shown(fixed[name])}. Use values from {sound[0]} to "
+                f"{sound[-1]}{', or solve with a higher cut-off' * (name in trusted)}."
+            )
+    if (count := math.prod(map(len, listed.values()))) > (_MOST_ROWS if ax is None else 1):
+        most = f"Use at most {_MOST_ROWS}" if ax is None else "With ax, give each one value"
+        raise InputError(f"fixed asks for {count:,} panels. {most}.")
+    free, visited = [name for name in others if name not in fixed], grid.variables(run.states)
+    settings, shares = [], found._shares
+    for chosen in itertools.product(*listed.values()):
+        setting = dict(zip(listed, map(int, chosen), strict=True))
+        if not free:
+            settings.append(setting)
+            continue
+        # Where the chosen values are never visited, those that are likeliest anywhere count.
+        matching = np.all([visited[name] == value for name, value in setting.items()], axis=0)
+        columns = np.column_stack([visited[name] for name in free])
+        rests, place = np.unique(columns, axis=0, return_inverse=True)
+        mass = np.bincount(place.ravel(), run.shares * (matching + 1e-12))
+        likeliest = np.argsort(-mass)[: _LIKELIEST_ROWS if count == 1 and ax is None else 1]
+        settings += [setting | dict(zip(free, rests[k], strict=True)) for k in sorted(likeliest)]
+    slices = []
+    for setting in settings:
+        states = np.atleast_2d(grid.numbers({**axes, **setting}))
+        title = ", ".join(f"{name} = {setting[name]}" for name in others)
+        if states.max() < 0:
+            raise InputError(f"no state has {title}. Fix values that are allowed().")
+        slices.append(_Slice(title, states, np.where(states >= 0, shares[states], 0.0)))
+    return slices
+
+
+def _window(found: ModelSolution, slices: list[_Slice], zoom: bool | None) -> Window:
+    """Where the time is spent, and by default also the changes of decision that lie near it."""
+    policy, law = found._decisions, np.sum([one.law for one in slices], axis=0)
+    whole = Window(0, law.shape[1] - 1, 0, law.shape[0] - 1)
+    if zoom is False or not law.any():
+        return whole
+    likely = likely_window(law, whole.most_jobs, whole.most_on)
+    if zoom:
+        return likely
+    ends = []
+    for axis, near, last in (
+        (2, likely.most_jobs, whole.most_jobs),
+        (1, likely.most_on, whole.most_on),
+    ):
+        states = np.moveaxis(np.array([one.states for one in slices]), axis, 0)
+        before, after = states[:-1], states[1:]
+        changed = policy.move[before] != policy.move[after]
+        for values in policy.controls.values():
+            changed |= (values[before] != values[after]) & (policy.move[after] < 0)
+        changes = np.flatnonzero((changed & (before >= 0) & (after >= 0)).any(axis=(1, 2)))
+        end = max(near, min(int(1.12 * changes.max(initial=0)) + 3, 3 * near))
+        ends.append(last if last < 1.25 * end else end)
+    return Window(0, ends[0], 0, ends[1])
+
+
+def _ends(values: range) -> tuple[float, float]:
+    return values[0] - values.step / 2, values[-1] + values.step / 2
+
+
+def _distinct(values: Any) -> list[Any]:
+    return list(np.unique(values.astype(str) if values.dtype == object else values).tolist())
+
+
+def _is_continuous(levels: list[Any]) -> bool:
+    return len(levels) > _FEW_VALUES and not isinstance(levels[0], str)
+
+
+def _shade(values: Any, levels: list[Any]) -> Any:
+    """A control's place on its scale."""
+    if _is_continuous(levels):
+        return values
+    return np.searchsorted(levels, values.astype(str) if values.dtype == object else values)
+
+
+def _scale(levels: list[Any]) -> ScalarMappable:
+    if _is_continuous(levels):
+        return ScalarMappable(Normalize(levels[0], levels[-1]), _SHADES)
+    count = max(len(levels), 1)
+    shades = _SHADES(np.linspace(0, min(0.4 * (count - 1), 1.0), max(count, 2)))
+    steps = LinearSegmentedColormap.from_list("steps", shades, len(shades))
+    return ScalarMappable(BoundaryNorm(np.arange(count + 1) - 0.5, steps.N), steps)
+
+
+def _hatched(move: int) -> dict[str, Any]:
+    fill, hatch = _MOVE_FILLS[move % len(_MOVE_FILLS)], _HATCHES[move % len(_HATCHES)]
+    return {"facecolor": fill, "hatch": hatch, "edgecolor": _HATCH_INK, "linewidth": 0}
+
+
+def _draw_regions(
+    ax: Axes,
+    extent: tuple[float, float, float, float],
+    exists: Flags,
+    move: Any,
+    shade: Any,
+    scale: ScalarMappable,
+) -> None:
+    """Shade the states, hatch those with a move, and rule a line wherever the decision changes."""
+    ax.set_facecolor(_NO_STATE)
+    ax.imshow(
+        np.ma.masked_where(~exists, shade),
+        cmap=scale.cmap,
+        norm=scale.norm,
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+        extent=extent,
+    )
+    ax.set(xlim=extent[:2], ylim=extent[2:])
+    xs = np.linspace(*extent[:2], exists.shape[1] + 1)
+    ys = np.linspace(*extent[2:], exists.shape[0] + 1)
+    for k in np.unique(move[exists & (move >= 0)]).tolist():
+        # A box for each run of such states along a row.
+        row, edge = np.nonzero(np.diff(np.pad(exists & (move == k), ((0, 0), (1, 1)))))
+        x0, x1, y0, y1 = xs[edge[::2]], xs[edge[1::2]], ys[row[::2]], ys[row[::2] + 1]
+        boxes = np.transpose([(x0, y0), (x1, y0), (x1, y1), (x0, y1)], (2, 0, 1))
+        ax.add_artist(PathPatch(Path.make_compound_path_from_polys(boxes), **_hatched(k)))
+    # On a continuous scale only the least value, which is often "none", is set apart.
+    band = shade if isinstance(scale.norm, BoundaryNorm) else shade > scale.norm.vmin
+    region = np.where(exists, np.where(move >= 0, -2 - move, band), -1)
+    row, at = np.nonzero(np.diff(region, axis=1))
+    upright = np.transpose([(xs[at + 1], ys[row]), (xs[at + 1], ys[row + 1])], (2, 0, 1))
+    row, at = np.nonzero(np.diff(region, axis=0))
+    level = np.transpose([(xs[at], ys[row + 1]), (xs[at + 1], ys[row + 1])], (2, 0, 1))
+    ax.add_collection(LineCollection([*upright, *level], colors="0.3", linewidths=0.6), False)
+    for axis in ax.xaxis, ax.yaxis:
+        ticks = MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+        axis.set_major_locator(ticks)
+
+
+def _colour_bar(
+    panels: list[Axes], scale: ScalarMappable, name: str, levels: list[Any], *, flat: bool
+) -> None:
+    """Below a new figure's column, or beside the user's axes."""
+    place: dict[str, Any] = {"location": "bottom", "aspect": 22, "pad": 0.02} if flat else {}
+    bar = panels[0].figure.colorbar(scale, ax=panels, label=literal(name), **place)
+    if not _is_continuous(levels):
+        texts = [f"{one:.3g}" if isinstance(one, float) else literal(str(one)) for one in levels]
+        bar.set_ticks(range(len(levels)), labels=texts)
+        bar.minorticks_off()
+    elif isinstance(levels[0], int):
+        bar.locator = MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10])
+
+
+def _title(found: ModelSolution) -> str:
+    """The problem and its cost."""
+    name, parameters = found._about
+    policy = clipped(str(found.rule or "Optimal policy"), 60)
+    cost = f"{'discounted cost' if found.discount_rate else 'cost'} {found.cost:.6g}"
+    values = ", ".join(
+        f"{key}={f'{value:.4g}' if isinstance(value, float) else clipped(str(value), 20)}"
+        for key, value in parameters.items()
+    )
+    cut = ", bent by the cut-off" * bool(found.warnings)
+    lines = f"{policy} on {name}: {cost}{cut}", clipped(values, 160)
+    return literal("\n".join(textwrap.fill(line, 58) for line in lines if line))
