@@ -34,6 +34,7 @@ from mdpfarm._support import (
     PathLike,
     Tabular,
     real,
+    report,
     shown,
     unknown,
     whole,
@@ -192,6 +193,7 @@ class ModelSolution(Tabular):
         """The solution with each cut-off half as high again."""
         solved = self._solved
         higher = {name: math.ceil(1.5 * last) for name, last in self.cut_offs.items()}
+        report("Checking the answer at higher cut-offs")
         return solve_at(solved.grid.model, higher, solved.task, solved) if higher else solved
 
     def _frame(self) -> Columns:

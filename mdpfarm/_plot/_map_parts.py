@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 
 from mdpfarm._model import described
-from mdpfarm._optimum import Solution
+from mdpfarm._optimum import ModelSolution, Solution
 from mdpfarm._plot._figures import INK
 from mdpfarm._support import Floats, InputError, Ints, shown
 
@@ -43,6 +43,8 @@ def union(windows: Iterable[Window]) -> Window:
 
 def require_solution(solution: Solution) -> Solution:
     """The solution itself, if it is one."""
+    if isinstance(solution, ModelSolution):
+        raise InputError("this figure is for a Farm, and not for a model. Use threshold_map.")
     if not isinstance(solution, Solution):
         raise InputError(f"{shown(solution)} is not a solution. Pass the result of solve().")
     return solution

@@ -124,7 +124,7 @@ def model_map(
 def _axes(
     found: ModelSolution, x: str | None, y: str | None, fixed: Mapping[str, Any]
 ) -> tuple[str, str | None]:
-    """By default the longest unbounded variable runs across, and the longest of the rest up."""
+    """By default the two longest, with the longer across. Ties keep the declared order."""
     ranges, named = found._solved.grid.ranges, [one for one in (x, y, *fixed) if one is not None]
     for name in named:
         if name not in list(ranges):
@@ -132,7 +132,7 @@ def _axes(
         if named.count(name) > 1:
             raise InputError(f"{name} is given twice. Use it in only one of x, y and fixed.")
     free = [name for name in ranges if name not in named]
-    free.sort(key=lambda name: (name not in found.cut_offs, -len(ranges[name])))
+    free.sort(key=lambda name: -math.inf if name in found.cut_offs else -len(ranges[name]))
     if x is None and not free:
         raise InputError("no variable is left to run across the map. Give one as x.")
     return x or free.pop(0), y or next(iter(free), None)
@@ -282,7 +282,7 @@ def _colour_bar(
     panels: list[Axes], scale: ScalarMappable, name: str, levels: list[Any], *, flat: bool
 ) -> None:
     """Below a new figure's column, or beside the user's axes."""
-    place: dict[str, Any] = {"location": "bottom", "aspect": 22, "pad": 0.02} if flat else {}
+    place: dict[str, Any] = {"location": "bottom", "aspect": 22, "pad": 0.03} if flat else {}
     bar = panels[0].figure.colorbar(scale, ax=panels, label=literal(name), **place)
     if not _is_continuous(levels):
         texts = [f"{one:.3g}" if isinstance(one, float) else literal(str(one)) for one in levels]
@@ -302,5 +302,5 @@ def _title(found: ModelSolution) -> str:
         for key, value in parameters.items()
     )
     cut = ", bent by the cut-off" * bool(found.warnings)
-    lines = f"{policy} on {name}: {cost}{cut}", clipped(values, 160)
+    lines = f"{policy} on {name}: {cost}{cut}", textwrap.shorten(values, 100, placeholder=" ...")
     return literal("\n".join(textwrap.fill(line, 58) for line in lines if line))

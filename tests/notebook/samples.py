@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 import mdpfarm as mf
-from mdpfarm import formulas, mdp, planning, policies, rrr, times
+from mdpfarm import formulas, mdp, models, planning, policies, rrr, times
 
 FARM = mf.Farm(servers=3, arrival_rate=1, setup_time=2)
 
@@ -71,6 +71,22 @@ def simulated():
         "simulation": run,
         "difference": run.minus(run),
         "dispatch": mf.dispatch.simulate(load=0.5, jobs=2000, **queues),
+    }
+
+
+def declared():
+    def rule(model, s, *, floor):
+        return {"stop": s.on > floor, "setups": np.maximum(floor - s.on, 0)}
+
+    model, family = models.Plain(3, 1, 0.5, 1), models.Family(rule, floor=range(2, 4))
+    found = mf.solve(model)
+    return {
+        "event": models.Event("service", np.arange(5000), jobs=-1),
+        "move": models.Move("stop", on=-1),
+        "family": family,
+        "model solution": found,
+        "rule's solution": mf.evaluate(model, family(floor=2)),
+        "model simulation": mf.simulate(model, found, jobs=50_000),
     }
 
 
@@ -144,7 +160,7 @@ def described():
     }
 
 
-GROUPS = solved, tuned, simulated, planned, studied, general, described
+GROUPS = solved, tuned, simulated, declared, planned, studied, general, described
 
 
 @functools.cache
