@@ -145,6 +145,9 @@ def fitting_policy(farm: Farm, source: PolicyLike) -> Policy:
         clock_rules(policy, farm)
     elif isinstance(policy, Autoscaler):
         require_room(policy, farm.servers)
+    elif isinstance(policy, Rule):
+        if ramps := policy._ramps(farm):  # Only an engine can judge any other.
+            visited_rows(farm, rules_for(ramps, farm))
     elif not isinstance(policy, Optimal):
         visited_rows(farm, rules_for(policy, farm))
     return policy

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
         visited_table,
     )
     from mdpfarm._engines._export import export, exported
-    from mdpfarm._engines._farm import FarmModel, farm_model
+    from mdpfarm._engines._farm import FarmModel, farm_model, rule_table
     from mdpfarm._engines._interface import HARMLESS, NO_STATE, Answer, Panel
     from mdpfarm._engines._truncated import farm_mdp
 else:

@@ -55,6 +55,11 @@ def checked_method(method: object) -> str:
 
 def metrics_of(farm: Farm, policy: Policy, *, screening: bool = False) -> Metrics:
     """The policy's long-run metrics. With `screening`, they are only good enough to rank by."""
+    if isinstance(policy, Rule):
+        if ramps := policy._ramps(farm, quick=screening):
+            return metrics_of(farm, ramps, screening=screening)
+        if not farm.tick:
+            return _farm.farm_metrics(farm, policy, screening)
     widest: Collection[str] = ()
     if isinstance(policy, Rule) and farm.tick is None:  # Only the declared farm can ask a function.
         return _farm.farm_metrics(farm, policy, screening)

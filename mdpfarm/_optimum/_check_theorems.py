@@ -9,8 +9,8 @@ from mdpfarm import _engines
 from mdpfarm._catalogue import PolicyLike
 from mdpfarm._model import Farm, features, prices_for, require_only
 from mdpfarm._optimum._solution import Solution, idling_is_cheap
-from mdpfarm._optimum._solve import resolved
-from mdpfarm._policies import Policy, rules_for
+from mdpfarm._optimum._solve import resolved, written_out
+from mdpfarm._policies import Policy, Rule, Table, rules_for
 from mdpfarm._support import InputError, Ints, require_states
 from mdpfarm._theorems import Theorems, choices_of_rules, choices_of_table, judge, judge_on_clock
 
@@ -48,6 +48,11 @@ def check_theorems(
     if farm is None:
         raise InputError("a policy is checked on a farm. Use check_theorems(policy, farm).")
     prices = prices_for(farm, beta)
+    if isinstance(subject, Rule) and isinstance(
+        table := written_out(farm, subject, stable=False), Table
+    ):
+        require_only(farm, "a rule without thresholds", remedy="Check it on a plain farm")
+        subject = _actions(table, farm.servers)
     if isinstance(subject, Policy | str | os.PathLike):
         if farm.tick is not None:
             choices = _engines.choices_of_policy(farm, resolved(farm, subject, prices))
@@ -68,6 +73,13 @@ def check_theorems(
     return judge(
         rows, None, cheap_idling=idling_is_cheap(farm, prices.beta), plain=not features(farm)
     )
+
+
+def _actions(table: Table, servers: int) -> Ints:
+    _, on, _, _, jobs, kept, setups, _, _ = np.array(table.lines).T
+    width = jobs.max() + 2
+    at = np.searchsorted(on * width + jobs, np.arange((servers + 1) * width), side="right") - 1
+    return np.where(kept < on, kept - on, setups)[at].reshape(-1, width)
 
 
 def _checked_table(table: object, servers: int) -> Ints:

@@ -19,7 +19,7 @@ from mdpfarm._model import (
 )
 from mdpfarm._optimum._check_theorems import check_theorems as checked
 from mdpfarm._optimum._model_solution import ModelSolution, model_solution
-from mdpfarm._optimum._solve import resolved
+from mdpfarm._optimum._solve import resolved, written_out
 from mdpfarm._policies import Optimal, Policy, rules_for, visited_rows
 from mdpfarm._support import ConvergenceError, InputError, percents, warn_unused
 from mdpfarm._theorems import Theorems
@@ -109,6 +109,7 @@ def distributions(
     (1.0, 5.991)
     """
     prices, given = prices_for(farm, beta, switch_cost), as_policy(policy)
+    written_out(farm, given)  # A rule that is wrong gets its own error.
     rules = rules_for(resolved(farm, given, prices), farm)
     visited_rows(farm, rules)
     _warn_unused(farm, given, beta, switch_cost)

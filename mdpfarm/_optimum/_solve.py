@@ -1,9 +1,11 @@
 """`solve`: the optimal policy, by any of the methods."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any, overload
 
+from mdpfarm import _engines
 from mdpfarm._catalogue import PolicyLike, as_policy
 from mdpfarm._engines import engine_for
 from mdpfarm._model import (
@@ -18,7 +20,7 @@ from mdpfarm._model import (
 )
 from mdpfarm._optimum._model_solution import ModelSolution, model_solution
 from mdpfarm._optimum._solution import Solution, solution_from
-from mdpfarm._policies import Optimal, Policy
+from mdpfarm._policies import Optimal, Policy, Rule
 from mdpfarm._support import CutOffWarning, warn_unused
 
 
@@ -89,6 +91,17 @@ def solve(  # type: ignore[misc]
     for note in answer.warnings:
         warnings.warn(note, CutOffWarning, stacklevel=2)
     return solution_from(farm, prices, settings.method, answer)
+
+
+def written_out(farm: Farm, policy: Policy, *, stable: bool = True) -> Policy:
+    """The policy itself, or for a user's rule its thresholds, or else its table of decisions."""
+    if not isinstance(policy, Rule):
+        return policy
+    steady = dataclasses.replace(farm, tick=None, load_curve=None, load_step=None)
+    if ramps := policy._ramps(farm):
+        return ramps
+    table = _engines.rule_table(steady, policy, stable=stable)  # It refuses a rule that is wrong.
+    return policy if farm.tick else table
 
 
 def resolved(farm: Farm, policy: PolicyLike, prices: Prices) -> Policy:

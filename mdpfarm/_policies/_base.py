@@ -64,6 +64,10 @@ class Policy(Displayed, ABC):
         values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
         return {name: value for name, value in values if value is not None}
 
+    def _as_stored(self) -> "Policy":
+        """What its file holds."""
+        return self
+
     def _parameters(self) -> dict[str, Any]:
         return self._stored()
 
@@ -117,4 +121,5 @@ def require_built_in(policy: Policy) -> None:
 def policy_document(policy: Policy) -> str:
     """The text of the policy's file."""
     require_built_in(policy)
+    policy = policy._as_stored()
     return toml_document("policy", FILE_VERSION, {"family": policy.family, **policy._stored()})

@@ -17,6 +17,8 @@ from mdpfarm._policies._families import (
     StaggeredThreshold,
     Static,
 )
+from mdpfarm._policies._own import Rule
+from mdpfarm._policies._probe import Ramps
 from mdpfarm._policies._reactive import OneAtATime, Setup
 from mdpfarm._policies._rules import Rules, visited_rows
 from mdpfarm._policies._thresholds import Thresholds
@@ -102,7 +104,7 @@ def clock_rules(policy: Policy, farm: Farm) -> ClockRules:
 
 def runs_on_clock(policy: Policy) -> bool:
     """Whether its decisions depend only on the place in the cycle, the fleet and the jobs."""
-    return isinstance(policy, (ClockPolicy, AlwaysOn, Static, *_BY_THRESHOLDS))
+    return isinstance(policy, (ClockPolicy, AlwaysOn, Static, Rule, Ramps, *_BY_THRESHOLDS))
 
 
 def fixed_levels(farm: Farm, servers: Ints) -> ClockRules:

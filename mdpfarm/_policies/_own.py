@@ -1,18 +1,20 @@
 """Policies that a user writes as a function of the state, and families of them."""
 
+import functools
 import inspect
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
-from mdpfarm._model import Farm, Model
+from mdpfarm._model import Farm, Model, require_farm
 from mdpfarm._policies._base import Policy
+from mdpfarm._policies._probe import Ramps, last_change, ramps_of
 from mdpfarm._policies._rules import Rules
-from mdpfarm._support import Displayed, InputError, shown, unknown
+from mdpfarm._support import Displayed, InputError, PathLike, shown, unknown
 
 Decide = Callable[..., Mapping[str, Any]]
 
@@ -24,6 +26,18 @@ class Rule(Policy):
     family: ClassVar[str] = "rule"
     function: Decide
     setting: tuple[tuple[str, Any], ...] = ()
+    # The farm that it was tuned on, so that it can be saved.
+    _farm: Farm | None = field(default=None, compare=False)
+
+    def save(self, path: PathLike, farm: Farm | None = None) -> None:
+        """Write its thresholds on `farm`, by default the one it was tuned on, as a policy file."""
+        self._as_stored(farm).save(path)
+
+    def __hash__(self) -> int:
+        try:
+            return hash(self.setting)
+        except TypeError:  # A parameter may be a list or an array.
+            return hash(repr(self.setting))
 
     def __str__(self) -> str:
         pairs = ",".join(f"{name}={shown(value)}" for name, value in self.setting)
@@ -35,11 +49,36 @@ class Rule(Policy):
     def _parameters(self) -> dict[str, Any]:
         return dict(self.setting)
 
-    def _decide(self, model: Model, s: Any) -> Mapping[str, Any]:
+    def _decide(self, model: Model | Farm, s: Any) -> Mapping[str, Any]:
         return self.function(model, s, **dict(self.setting))
 
     def _rules(self, farm: Farm) -> Rules:
-        raise NotImplementedError
+        return self._required_ramps(farm).rules
+
+    def _as_stored(self, farm: Farm | None = None) -> Policy:
+        if not (farm := farm or self._farm):
+            raise InputError(
+                f"policy {self} is code, which a policy file never holds. To save its thresholds "
+                "on a Farm, use save(path, farm). Otherwise keep its parameters."
+            )
+        require_farm(farm)
+        return self._required_ramps(farm).thresholds()
+
+    def _ramps(self, farm: Farm, *, quick: bool = False) -> Ramps | None:
+        """Its thresholds, if it has that form. `quick` is sure enough only for a search."""
+        return ramps_of(functools.partial(self._decide, farm), farm, quick=quick)
+
+    def _last_change(self, farm: Farm) -> int:
+        return last_change(functools.partial(self._decide, farm), farm)
+
+    def _required_ramps(self, farm: Farm) -> Ramps:
+        if ramps := self._ramps(farm):
+            return ramps
+        raise InputError(
+            f"this needs thresholds, and policy {self} has none: with more jobs it must never stop "
+            "more servers or run fewer setups, and it may read only `on` and `jobs`. Without a "
+            "tick, evaluate gives the means of any rule, and simulate its percentiles."
+        )
 
 
 class Family(Displayed):

@@ -290,7 +290,7 @@ def simulate_all(  # type: ignore[misc]
                 metrics=metrics,
                 intervals=intervals,
                 farm=farms[k],
-                policy=actual[k],
+                policy=actual[k] if isinstance(chosen[k], Optimal) else chosen[k],
                 beta=prices.beta,
                 switch_cost=prices.switch_cost,
                 jobs=length.jobs,
@@ -322,7 +322,7 @@ def warnings_of(results: Sequence[Simulation | ModelSimulation]) -> list[str]:
 def _resolved(farm: Farm, policy: Policy, prices: Prices) -> Policy:
     """With no tick, "optimal" is the optimum of the exponential model, whose traffic is steady."""
     if not isinstance(policy, Optimal):
-        return policy
+        return _optimum.written_out(farm, policy)
     if farm.load_curve and not farm.tick:
         farm = dataclasses.replace(farm, load_curve=None, load_step=None)
     return _optimum.resolved(farm, policy, prices)

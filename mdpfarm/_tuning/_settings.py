@@ -25,7 +25,7 @@ ENDLESS = range(1, 2**20)
 # state, so its cost is a step function, and gains little from a finer division.
 _REAL_STEPS = 2**14
 # The coarse grid has about this share of the affordable trials, within these numbers of points.
-_SCANNED, _FEWEST, _MOST = 0.2, 36, 600
+_SCANNED, _FEWEST, _MOST = 0.1, 36, 300
 _STARTS, _DOUBLINGS = 4, 9
 
 
@@ -58,6 +58,10 @@ class Scores:
                 self._known[point] = math.inf
         return self._known[point]
 
+    def middle(self) -> Policy | None:
+        """The member in the middle of every range."""
+        return self._policy(tuple(size // 2 for size in self._sizes))
+
     def search(self, affordable: int) -> tuple[list[Policy], Search | None]:
         """The members with a finite cost, best first. Up to `affordable` settings are all tried."""
         exhaustive = math.prod(self._sizes) <= affordable and not any(
@@ -75,7 +79,7 @@ class Scores:
             raise self._refusals[0]
         # Of those that tie, the first in the order of the ranges wins.
         ranked = sorted(
-            self._known, key=lambda at: (lower(least, self(at)) and (1, self(at))) or (0, at)
+            self._known, key=lambda at: (self(at) if lower(least, self(at)) else least, at)
         )
         members = [self._policy(point) for point in ranked if self(point) < math.inf]
         search = Search(

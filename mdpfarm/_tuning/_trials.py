@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+from mdpfarm import _engines
 from mdpfarm._engines import Distributions, metrics_of
 from mdpfarm._model import Farm, Metrics
-from mdpfarm._policies import Policy, rules_for
+from mdpfarm._policies import Policy, Rule, rules_for
 from mdpfarm._support import ConvergenceError, Displayed, InputError, SizeLimitError, report
 from mdpfarm._tuning._bounds import has_plain_states
 from mdpfarm._tuning._goals import Goal
@@ -82,12 +83,18 @@ class Trials:
 
     def _score(self, policy: Policy) -> float:
         farm, goal = self.farm, self.goal
+        if isinstance(policy, Rule):  # Many settings of a rule may act alike.
+            policy = policy._ramps(farm, quick=True) or policy
         if policy not in self.tried:
             try:
                 self.tried[policy] = metrics_of(farm, policy, screening=True)
             except SizeLimitError:
                 raise
-            except InputError:  # It is unstable.
+            except InputError as error:  # It is unstable, unless it is a rule that is wrong.
+                if isinstance(policy, Rule) and not isinstance(
+                    error, _engines.UnstableError | _engines.StartMatters
+                ):
+                    raise
                 self.tried[policy] = None
         metrics = self.tried[policy]
         if metrics is None:

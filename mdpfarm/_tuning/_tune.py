@@ -26,18 +26,18 @@ from mdpfarm._support import (
     shown,
     warn_unused,
 )
-from mdpfarm._tuning._bounds import has_plain_states
 from mdpfarm._tuning._candidates import FamilyLike, Pinned, as_family, candidates_of
 from mdpfarm._tuning._family_searches import tuned
 from mdpfarm._tuning._goals import CostLike, Goal, goal_for
 from mdpfarm._tuning._on_clock import CLOCK_FAMILIES, tuned_on_clock
 from mdpfarm._tuning._on_model import ModelCost, best_on_model
-from mdpfarm._tuning._settings import Scores
+from mdpfarm._tuning._settings import Candidates, Scores
 from mdpfarm._tuning._trials import Search, Trials, Tried
 
 NO_LONG_RUN = "each setting of {} that was tried is unstable, or its cost depends on the start"
-# How many settings can all be tried: times the servers on a plain farm, and in all on any other.
-_AFFORDABLE, _AFFORDABLE_IF_DEAR = 500_000, 150
+# A search may work through about this many states. Without the exact engine, each is dearer.
+_AFFORDABLE, _DEARER = 180_000_000, 15
+_AFFORDABLE_ON_CLOCK = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -225,24 +225,33 @@ def best_member(
     trials = Trials(farm, goal, tried)
     family = Pinned(family, {}) if isinstance(family, str) else family
     if isinstance(family, Family) or family.pins.keys() - {"wake_rate"}:
-        quick = has_plain_states(farm) and not farm.tick and goal.percentile is None
-        affordable = _AFFORDABLE // (farm.servers + 20) if quick else _AFFORDABLE_IF_DEAR
-        trials.careful = True
-        scores = Scores(candidates_of(family, farm, wake_rate), trials)
-        ranked, search = scores.search(affordable)
-        if not ranked:
-            return None
-        policy = ranked[0]
-        if search and trials.unknown:
-            search = dataclasses.replace(search, skipped=len(trials.unknown), proven=False)
+        policy, search = _by_settings(candidates_of(family, farm, wake_rate), trials)
     elif farm.tick:
         policy, search = tuned_on_clock(family.name, trials, prices)
     else:
         policy, search = tuned(family.name, trials, prices, family.pins.get("wake_rate", wake_rate))
-    if (metrics := _exactly(trials, policy)) is None:
+    if policy is None or (metrics := _exactly(trials, policy)) is None:
         return None
     (cost, metrics), same = goal.measure(farm, policy, metrics), has_hardware(farm, policy)
     return Tuning(policy=policy, cost=cost, metrics=metrics, search=search, same_hardware=same)
+
+
+def _by_settings(family: Candidates, trials: Trials) -> tuple[Policy | None, Search | None]:
+    """The general search, which is for a user's family and for one with pins."""
+    farm, scores = trials.farm, Scores(family, trials)
+    sample = scores.middle()
+    affordable = _AFFORDABLE // ((farm.servers + 50) * (farm.servers * farm.slots + 200))
+    if farm.tick:
+        affordable = _AFFORDABLE_ON_CLOCK
+    elif not trials.quick or (isinstance(sample, Rule) and not sample._ramps(farm, quick=True)):
+        affordable //= _DEARER
+    trials.careful = True
+    ranked, search = scores.search(affordable)
+    if search and trials.unknown:
+        search = dataclasses.replace(search, skipped=len(trials.unknown), proven=False)
+    if ranked and isinstance(ranked[0], Rule):
+        return dataclasses.replace(ranked[0], _farm=farm), search
+    return ranked[0] if ranked else None, search
 
 
 def _exactly(trials: Trials, policy: Policy) -> Metrics | None:

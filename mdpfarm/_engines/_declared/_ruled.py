@@ -1,5 +1,6 @@
 """A model whose choices a policy makes. Solved with `forced`, it gives the policy's long run."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -43,9 +44,14 @@ class Ruled(Model):
             *offered,
         ]
         for name in decided.keys() - set(known):
+            if not isinstance(self.policy, Rule):
+                raise InputError(f"{self.policy.family} needs `{name}`, which the model lacks.")
             raise InputError(f"the rule gives an {unknown('move or control', name, known)}")
         for name, values in offered.items():
-            if name in decided:
+            if name in decided and not isinstance(self.policy, Rule):  # It may ask for too many.
+                most = np.minimum(decided[name], functools.reduce(np.maximum, values))
+                offered[name] = [_offered(batch, name, most, values)]
+            elif name in decided:
                 offered[name] = [_offered(batch, name, decided[name], values)]
             elif len(values) > 1 and isinstance(self.policy, Rule):
                 raise InputError(f"the rule gives control {name!r} no value. Add it to its dict.")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
-    from mdpfarm._engines._farm._evaluate import farm_metrics
+    from mdpfarm._engines._farm._evaluate import farm_metrics, rule_table
     from mdpfarm._engines._farm._model import FarmModel, farm_model
 else:
     __getattr__ = front_door(__name__)

@@ -5,6 +5,7 @@ then stays on for 1e21, is almost always on. So the share of time at the cut-off
 long the consequences of a visit there can last.
 """
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,7 +15,18 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
-from mdpfarm._engines._declared import Batch, Chain, Grid, Ruled, Task, forced_chain, solve_settled
+from mdpfarm._engines._declared import (
+    Batch,
+    Chain,
+    Grid,
+    Ruled,
+    Solved,
+    StartMatters,
+    Task,
+    UnstableError,
+    forced_chain,
+    solve_settled,
+)
 from mdpfarm._engines._exact import rarity_of_stop
 from mdpfarm._engines._farm._model import (
     CONFIGURATION,
@@ -24,12 +36,21 @@ from mdpfarm._engines._farm._model import (
 )
 from mdpfarm._mdp import Matrix, closed_classes, precise_law, stationary_law
 from mdpfarm._model import Actions, Event, Farm, Metrics, Move, Prices, jobs_in_service
-from mdpfarm._policies import Policy, Rule, Rules, Table, fitted_lines, rules_for, visited_rows
+from mdpfarm._policies import (
+    Policy,
+    Rule,
+    Rules,
+    Table,
+    configurations,
+    fitted_lines,
+    rules_for,
+    visited_rows,
+)
 from mdpfarm._support import Floats, InputError, Ints, SizeLimitError
 
 # The cut-off grows until the system is full less often than this.
 _EDGE_MASS, _SCREENING_EDGE_MASS = 1e-13, 1e-10
-_SCREENING_STATES = 400_000
+_SCREENING_STATES, _TABLE_STATES = 400_000, 50_000
 # Those shares of time leave room for stays of this many steps of the uniformized chain.
 _ORDINARY_STAY = 1e4
 # Smaller shares of time can be rounding errors, unless the law is found by `precise_law`.
@@ -75,12 +96,43 @@ def farm_metrics(farm: Farm, policy: Policy, screening: bool) -> Metrics:
 
 
 def _metrics_of_own_rule(farm: Farm, rule: Rule, screening: bool) -> Metrics:
-    """Nothing is known of where a function's decisions end, so the general test settles it.
+    steered = _steered_by(farm, rule)
+    solved = _settled(steered, rule, screening)
+    return _metrics(steered, solved.grid, solved.long_run.states, solved.long_run.shares)
 
-    As with thresholds, a cap holds back its setups, and it can't call off those that must finish.
-    """
+
+def rule_table(farm: Farm, rule: Rule, *, stable: bool = True) -> Table:
+    """A rule's decisions up to far more jobs than it ever has. `stable` refuses one that isn't."""
+    farm, whole = dataclasses.replace(farm, sleep_wake_rate=None), farm
+    steered, last = _steered_by(farm, rule), _first_cut_off(farm)
+    with contextlib.suppress(*() if stable else (UnstableError, StartMatters)):
+        last = _settled(steered, rule, screening=True).grid.cut_offs["jobs"]
+    grid = Grid(steered, {"jobs": max(4 * last, _TABLE_STATES // len(configurations(farm)))})
+    here, there = grid.variables(np.arange(grid.size)), Batch(grid, forced_chain(grid).rest())
+    acts = np.array([there.s.on, steered.decide(there.s)["setups"]])
+    begins = (here["jobs"] == 0) | np.diff(acts, prepend=-1).any(0)
+    lines = np.vstack([configurations_of(here), here["jobs"], acts])[:, begins].T.tolist()
+    return Table(
+        lines=[
+            [phase, on, starting, sleepers, *rest, 0, 0]
+            for phase, on, starting, _, *rest in lines
+            for sleepers in range(farm.servers - on + 1 if whole.sleep_wake_rate else 1)
+        ]
+    )
+
+
+def _settled(steered: _Steered, rule: Rule, screening: bool) -> Solved:
+    """The cut-off begins past the last change that the rule is seen to make."""
+    farm, task = steered.farm, Task(tolerance=1e-7 if screening else 1e-10, forced=True)
+    seen = 0 if screening else rule._last_change(farm)
+    seen *= seen * len(configurations(farm)) <= _SCREENING_STATES
+    return solve_settled(steered, task, first={"jobs": _first_cut_off(farm) + seen})[1]
+
+
+def _steered_by(farm: Farm, rule: Rule) -> _Steered:
+    """As with thresholds, a cap holds back its setups, and those that must finish go on."""
     plain = FarmModel(dataclasses.replace(farm, cancel=True, max_starting=None), _FREE)
-    ruled = Ruled(plain, Rule(lambda _, s: rule._decide(FarmModel(farm, _FREE), s)))
+    ruled = Ruled(plain, Rule(lambda _, s: rule._decide(farm, s)))
     most = farm.max_starting or farm.servers
 
     def decide(s: Any) -> Mapping[str, Any]:
@@ -94,10 +146,7 @@ def _metrics_of_own_rule(farm: Farm, rule: Rule, screening: bool) -> Metrics:
         return {"on": s.on - stops, "setups": np.clip(setups, starting, most)}
 
     # With these prices the cost moves whenever the jobs or the power do.
-    steered = _Steered(farm, Prices(1 / farm.arrival_rate, 0.0), decide=decide)
-    task = Task(tolerance=1e-7 if screening else 1e-10, forced=True)
-    solved = solve_settled(steered, task, first={"jobs": _first_cut_off(farm)})[1]
-    return _metrics(steered, solved.grid, solved.long_run.states, solved.long_run.shares)
+    return _Steered(farm, Prices(1 / farm.arrival_rate, 0.0), decide=decide)
 
 
 def _metrics_of_rules(farm: Farm, rules: Rules, screening: bool) -> Metrics:
