@@ -12,9 +12,7 @@ Every solution carries a bound on its error. A solver that can't prove its toler
 `ConvergenceError`.
 """
 
-import numpy as _np
-
-from mdpfarm import _engines
+from mdpfarm._engines import farm_mdp
 from mdpfarm._mdp import (
     Action,
     DiscountedSolution,
@@ -34,7 +32,6 @@ from mdpfarm._mdp import (
     stationary_distribution,
     write,
 )
-from mdpfarm._model import Farm as _Farm
 
 __all__ = [
     "Action",
@@ -56,20 +53,3 @@ __all__ = [
     "stationary_distribution",
     "write",
 ]
-
-
-def farm_mdp(
-    farm: _Farm, *, max_jobs: int, beta: float | None = None, switch_cost: float = 0.0
-) -> FiniteMDP:
-    """The farm's MDP with its full action set, cut off at `max_jobs`.
-
-    With i servers on and j jobs, the state is s = i * (max_jobs + 1) + j. Its action a, from -i
-    (turn all off) to C - i (set up all the others), is pair s * (C + 1) + i + a, and has the action
-    number i + a. Turning off takes no time.
-    """
-    model = _engines.farm_mdp(farm, max_jobs=max_jobs, beta=beta, switch_cost=switch_cost)
-    choices = len(model.states) // model.size
-    row = model.size // choices
-    becomes = _np.minimum(model.states, model.actions * row + model.states % row)
-    model._becomes = becomes, becomes * choices + model.actions
-    return model

@@ -32,9 +32,8 @@ if TYPE_CHECKING:
         shares_of_rows,
         visited_table,
     )
-    from mdpfarm._engines._export import export, exported
-    from mdpfarm._engines._farm import FarmModel, farm_model, rule_table
+    from mdpfarm._engines._export import export, export_cut_offs, exported
+    from mdpfarm._engines._farm import FarmModel, farm_mdp, farm_model, rule_table
     from mdpfarm._engines._interface import HARMLESS, NO_STATE, Answer, Panel
-    from mdpfarm._engines._truncated import farm_mdp
 else:
     __getattr__ = front_door(__name__)

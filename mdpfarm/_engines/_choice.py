@@ -10,7 +10,7 @@ from mdpfarm._policies import Policy, Rule
 from mdpfarm._support import InputError, real, shown, unknown, whole
 
 # The packages whose `_engine` module defines an ENGINE. The first that supports a job gets it.
-_ENGINES = "_exact", "_truncated", "_richer", "_clocked"
+_ENGINES = "_exact", "_farm", "_clocked"
 
 
 def engine_for(

@@ -16,6 +16,7 @@ from mdpfarm._engines._declared._bellman import Policy, Table
 from mdpfarm._engines._declared._chain import Chain, LongRun
 from mdpfarm._engines._declared._grid import Grid, variables_of
 from mdpfarm._engines._declared._iteration import StartMatters, policy_iteration, value_iteration
+from mdpfarm._engines._declared._listing import linear_program
 from mdpfarm._model import Event, Model, Move
 from mdpfarm._support import (
     ConvergenceError,
@@ -34,6 +35,7 @@ MODEL_METHODS = {
     "policy-iteration": (policy_iteration, 1000),
     "modified-policy-iteration": (policy_iteration, 1000),
     "value-iteration": (value_iteration, 100_000_000),
+    "linear-program": (linear_program, 1000),
 }
 _FIRST_CUT_OFF = 24
 _GROWTH = 1.5
@@ -102,7 +104,11 @@ class Solved:
 
 
 def solve_at(
-    model: Model, cut_offs: Mapping[str, int], task: Task, start: Solved | None = None
+    model: Model,
+    cut_offs: Mapping[str, int],
+    task: Task,
+    start: Solved | None = None,
+    first_values: Floats | None = None,
 ) -> Solved:
     """The optimum at these cut-offs. `start` is a like model's, to begin from."""
     grid = Grid(model, cut_offs)
@@ -113,6 +119,7 @@ def solve_at(
     else:
         iterate, most = MODEL_METHODS[task.method]
         (values, first), gain = _extended(start, table), start.gain if start else 0.0
+        values = values if first_values is None else first_values
         found = iterate(table, values, gain, first, task.tolerance, task.limit or most)
         policy, bounds, iterations = found
     chain = Chain(table, policy)
@@ -237,7 +244,10 @@ def _agree(lower: Solved, higher: Solved, free: list[str]) -> bool:
 def _raised(solved: Solved, name: str, mass: float, free: int) -> int:
     """The next cut-off. Where the tail falls geometrically, it is where that is negligible."""
     last, run = solved.grid.cut_offs[name], solved.long_run
-    growth, allowed = _GROWTH if free == 1 and solved.grid.size < 50_000 else 1.25, solved.task.tolerance / 1000
+    growth, allowed = (
+        _GROWTH if free == 1 and solved.grid.size < 50_000 else 1.25,
+        solved.task.tolerance / 1000,
+    )
     if mass > allowed:
         law = np.bincount(solved.grid.variables(run.states)[name], run.shares, last + 1)
         width = max(last // 8, 2)
@@ -355,7 +365,11 @@ def _extended(start: Solved | None, table: Table) -> tuple[Floats, Policy | None
         part, variables = slice(batch.states[0], batch.states[-1] + 1), batch.variables
         base = variables | {name: np.minimum(variables[name], last) for name, last in kept.items()}
         like = start.grid.numbers(base)
-        values[part], move[part], option[part] = start.values[like], start.move[like], start.option[like]
+        values[part], move[part], option[part] = (
+            start.values[like],
+            start.move[like],
+            start.option[like],
+        )
         for name in kept:
             beyond = np.flatnonzero(variables[name] > base[name])
             cells = start.grid.cells(like[beyond])

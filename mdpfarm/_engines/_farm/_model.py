@@ -5,12 +5,14 @@ Bursty traffic adds `phase`, no cancelling adds `starting`, and a sleep state ad
 includes the sleepers that are waking. A *configuration* is (phase, on, starting, asleep).
 """
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mdpfarm._engines._declared import Batch, Grid
 from mdpfarm._model import (
     UNBOUNDED,
     Event,
@@ -131,10 +133,38 @@ class FarmModel(Model):
         )
 
 
-def farm_model(farm: Farm, prices: Prices, *, corners_only: bool = False) -> FarmModel:
+def farm_model(farm: Farm, prices: Prices) -> FarmModel:
     """The farm as a model whose cost is that of `prices`."""
     scaled(farm, prices)  # It refuses prices that would overflow.
-    return FarmModel(farm, prices, corners_only)
+    return FarmModel(farm, prices)
+
+
+def in_service_times(farm: Farm, prices: Prices) -> FarmModel:
+    """The model to optimise. Its time unit is the mean service time, so that units drop out."""
+    problem, unit, phases = scaled(farm, prices), farm.service_rate, farm.phases
+    if phases and unit != 1:
+        rates, switches = (
+            np.divide(one, unit).tolist() for one in (phases.rates, phases.generator)
+        )
+        phases = dataclasses.replace(phases, rates=rates, generator=switches)
+    farm = dataclasses.replace(
+        farm,
+        arrival_rate=problem.arrival,
+        service_rate=1.0,
+        setup_rate=problem.setup,
+        sleep_wake_rate=farm.sleep_wake_rate and farm.sleep_wake_rate / unit,
+        phases=phases,
+    )
+    prices = Prices(prices.beta * unit, prices.switch_cost * unit * unit)
+    return FarmModel(farm, prices, corners_only=True)
+
+
+def neighbours(grid: Grid) -> dict[str, list[int]]:
+    """For each move, the line of the grid to which it leads from each line, or -1."""
+    moves, width = Batch(grid, grid.line_starts[:-1]).moves(), grid.cut_offs["jobs"] + 1
+    return {
+        name: (to // width).tolist() for name, to in zip(moves.names, moves.targets, strict=True)
+    }
 
 
 def configurations_of(variables: Mapping[str, Ints]) -> Ints:

@@ -6,9 +6,11 @@ from helpers import PAPER, REFERENCE, SMALL, farms, log_uniform, means
 from hypothesis import given, settings
 
 import mdpfarm as mf
-from mdpfarm._engines._truncated import _long_steps
-from mdpfarm._engines._truncated._sweep import farm_sweeps, greedy_targets
-from mdpfarm._model._costs import Prices, scaled
+from mdpfarm._engines._declared import Grid, Table
+from mdpfarm._engines._declared._bellman import step
+from mdpfarm._engines._farm import ListedFarm, _engine, _long_steps
+from mdpfarm._engines._farm._model import uniformization_rate
+from mdpfarm._model import Prices
 
 METHODS = ["policy-iteration", "value-iteration", "linear-program"]
 
@@ -29,14 +31,23 @@ def test_the_mdp_is_appendix_a():
         assert mdp.costs[(i * 6 + j) * 4 + wanted] == pytest.approx(cost)
 
 
+BURSTS = mf.MarkovModulated.two_phase(low=1, high=2, low_time=40, high_time=10)
+
+
 @pytest.mark.parametrize("setup_rate", [0.2, 4])
-def test_the_fast_sweep_is_a_bellman_step_over_all_actions(setup_rate):
-    farm = mf.Farm(servers=6, arrival_rate=3, setup_rate=setup_rate)
-    problem, mdp = scaled(farm, Prices(0.7, 0)), mf.mdp.farm_mdp(farm, max_jobs=20, beta=0.7)
-    values = np.random.default_rng(1).normal(scale=30, size=(7, 21))
-    stepped, pairs = mdp.bellman_step(values.ravel())
-    assert (values + farm_sweeps(problem, values.copy(), 0)).ravel() == pytest.approx(stepped)
-    assert greedy_targets(problem, values).ravel().tolist() == (pairs % 7).tolist()
+@pytest.mark.parametrize(
+    "change", [{"cancel": False}, {"sleep_wake_rate": 2, "phases": BURSTS}], ids=str
+)
+def test_a_sweep_is_a_bellman_step_over_all_listed_actions(setup_rate, change):
+    farm = mf.Farm(servers=6, arrival_rate=3, setup_rate=setup_rate, **change)
+    listed, rate = ListedFarm(farm, Prices(0.7, 0), 20, 0), uniformization_rate(farm)
+    values = np.random.default_rng(1).normal(scale=30, size=(len(listed.lines), 21))
+    swept = values.ravel() / rate
+    equation = Table(Grid(listed.model, {"jobs": 20})).equation
+    step(equation, swept, np.empty(len(swept), np.int16), 0.0, rate, 1)
+    stepped = listed.listing().mdp.bellman_step(values[listed.lines].ravel())[0]
+    stepped = stepped.reshape(values.shape)[listed.places].ravel()
+    assert rate * swept == pytest.approx(stepped - stepped[0])
 
 
 SLOW_SETUPS = mf.Farm(servers=12, arrival_rate=6, setup_rate=0.05)
@@ -45,7 +56,7 @@ SLOW_SETUPS = mf.Farm(servers=12, arrival_rate=6, setup_rate=0.05)
 def test_long_steps_reach_the_same_optimum_in_far_fewer_sweeps(monkeypatch):
     keys = {"method": "value-iteration", "max_jobs": 300}
     long, exact = mf.solve(SLOW_SETUPS, **keys), mf.solve(SLOW_SETUPS)
-    monkeypatch.setattr(_long_steps, "_WORK", np.inf)
+    monkeypatch.setattr(_engine, "long_steps", lambda *_: (None, 0))
     short = mf.solve(SLOW_SETUPS, **keys)
     assert long.policy == short.policy == exact.policy
     assert means(long.metrics) == pytest.approx(means(exact.metrics), rel=1e-9)
@@ -113,3 +124,59 @@ def test_limits():
         mf.solve(PAPER, max_jobs=10**7)
     with pytest.raises(mf.ConvergenceError, match="100 sweeps"):
         mf.solve(SMALL, method="value-iteration", max_iterations=100)
+
+
+RICHER = {
+    "no-cancel": {"servers": 20, "arrival_rate": 10, "cancel": False},
+    "bursts": {"servers": 24, "arrival_rate": 12, "phases": BURSTS},
+    "sleep": {"servers": 8, "arrival_rate": 4, "sleep_wake_rate": 1, "sleep_power": 0.1},
+    "all": {"servers": 8, "arrival_rate": 6, "slots": 2, "max_starting": 3, "phases": BURSTS},
+}
+
+
+@pytest.mark.parametrize("keys", RICHER.values(), ids=RICHER)
+def test_policy_iteration_and_sweeps_find_the_same_table(keys):
+    farm = mf.Farm(setup_rate=0.1, **keys)
+    best, swept = mf.solve(farm), mf.solve(farm, method="value-iteration")
+    assert best.policy == swept.policy == mf.policies.Table(lines=best.policy.lines)
+    assert best.cost == pytest.approx(swept.cost, rel=1e-10)
+    exact = mf.evaluate(farm, best.policy)
+    assert best.metrics.to_dict() == pytest.approx(exact.to_dict(), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"servers": 12, "arrival_rate": 8, "setup_rate": 0.01, "sleep_wake_rate": 1},
+        {
+            "servers": 8,
+            "arrival_rate": 7.2,
+            "setup_rate": 0.02,
+            "sleep_wake_rate": 1000,
+            "sleep_power": 0.1,
+        },
+    ],
+)
+def test_slow_setups_with_a_sleep_state(keys):
+    best = mf.solve(farm := mf.Farm(**keys))
+    assert mf.evaluate(farm, best.policy).cost(beta=best.beta) == pytest.approx(best.cost, rel=1e-9)
+
+
+def test_a_farm_is_solved_within_the_size_limit_or_refused(monkeypatch):
+    farm = mf.Farm(setup_rate=0.1, **RICHER["no-cancel"])
+    monkeypatch.setenv("MDPFARM_MAX_GB", "0.02")
+    assert mf.solve(farm).cost > 1
+    monkeypatch.setenv("MDPFARM_MAX_GB", "0.002")
+    with pytest.raises(mf.SizeLimitError, match="GB of memory"):
+        mf.solve(farm)
+
+
+@pytest.mark.parametrize("change", [{}, {"cancel": False}, {"phases": BURSTS, "max_starting": 2}])
+def test_a_rule_is_evaluated_like_the_policy_that_it_spells_out(change):
+    def on_demand(farm, s):
+        wanted = np.minimum(s.jobs, farm.servers)
+        return {"stop": s.on > wanted, "setups": wanted - s.on}
+
+    farm = mf.Farm(servers=5, arrival_rate=2, setup_rate=0.3, **change)
+    found = _engine.farm_metrics(farm, mf.models.Family(on_demand)(), False)
+    assert means(found) == pytest.approx(means(mf.evaluate(farm, "setup")), rel=1e-9)

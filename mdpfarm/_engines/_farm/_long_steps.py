@@ -1,4 +1,4 @@
-"""Value iteration whose steps last from one chance of a setup's end to the next.
+"""A fast path for value iteration on the plain farm: steps from one setup's end to the next.
 
 Where setups are slow, nearly all of the usual steps are arrivals and departures. Here only the
 setups are uniformized, at the rate R = C gamma, and the jobs' moves within a step are solved for:
@@ -13,36 +13,22 @@ they come from an ordinary sweep.
 
 import numpy as np
 
-from mdpfarm._engines._truncated._mdp import step_rate
-from mdpfarm._engines._truncated._sweep import farm_sweeps
+from mdpfarm._mdp import iterate
 from mdpfarm._model import Scaled
 from mdpfarm._support import Floats, kernel
 
-# A long step takes about as much work as this many ordinary ones.
-_WORK = 3
-# An ordinary sweep finds at most three times the error of an exact long step.
-_STALLED = 10
 
+def long_steps(farm: Scaled, last: int, tolerance: float, limit: int) -> tuple[Floats, int]:
+    """Values by state, for the general sweeps to begin from, and the long steps that they took."""
+    values, before = np.zeros((2, last + 1, farm.servers + 1))
 
-class LongSteps:
-    """Sweeps for `iterate`. They are ordinary ones if that is quicker, or once long ones stall."""
+    def sweeps(values: Floats, count: int) -> Floats:
+        _sweeps(farm, values, before, count)
+        return (values - before + before[0, 0]) * farm.servers * farm.setup
 
-    def __init__(self, farm: Scaled) -> None:
-        self.farm = farm
-        self.long = _WORK * farm.servers * farm.setup < step_rate(farm)
-
-    def __call__(self, values: Floats, count: int) -> Floats:
-        """Run `count` sweeps on `values[i, j]` in place. Returns what an ordinary one would add."""
-        if not self.long:
-            return farm_sweeps(self.farm, values, count)
-        old = np.ascontiguousarray(values.T) / step_rate(self.farm)
-        before = np.empty_like(old)
-        _sweeps(self.farm, old, before, count)
-        values[:] = old.T * step_rate(self.farm)
-        change = farm_sweeps(self.farm, values, 0)
-        error = np.ptp(old - before) * self.farm.servers * self.farm.setup
-        self.long = bool(np.ptp(change) <= _STALLED * error)
-        return change
+    # An ordinary sweep finds at most three times the error of a long step.
+    done = iterate(sweeps, values, values.size, tolerance / 3, limit)[2]
+    return (values.T - values[0, 0]).ravel(), done
 
 
 @kernel
