@@ -90,7 +90,7 @@ class ListedFarm:
         mdp = FiniteMDP(states=states[order], costs=costs[row] / self.unit, transitions=steps[row])
         variables = dict(zip(CONFIGURATION, np.repeat(self.configs, width, axis=0).T, strict=True))
         variables["jobs"] = np.tile(jobs, len(self.configs))
-        return Listing(mdp, order // width, self.names, variables, rate * self.unit, number[0])
+        return Listing(mdp, order // width, self.names, variables, rate * self.unit, int(number[0]))
 
     def prism(self) -> str:
         """One command for each configuration and action, with the jobs left symbolic."""
