@@ -6,7 +6,6 @@ from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
     from mdpfarm._mdp._chains import (
-        cheapest_law,
         closed_classes,
         gain_and_bias,
         recurrent_classes,

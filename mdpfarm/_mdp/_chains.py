@@ -9,16 +9,12 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from mdpfarm._mdp._bounds import by_row, changes
 from mdpfarm._mdp._elimination import moves_of
-from mdpfarm._mdp._lines import Lines, law_by_lines
 from mdpfarm._mdp._precise import precise_law
 from mdpfarm._mdp._problem import Matrix, stochastic_matrix
-from mdpfarm._support import ConvergenceError, Floats, InputError, Ints, require_memory
+from mdpfarm._support import ConvergenceError, Floats, InputError, Ints
 
 # LU loses about 1e-16 of the probability for each step that a chain takes to forget its start.
 _SLOWEST_MIXING = 1e7
-# Up to this many states, LU finds a law as quickly as passes over lines do.
-_FEW_STATES = 2000
-_BYTES_PER_STATE = 1500
 
 
 def recurrent_classes(chain: Any) -> list[Ints]:
@@ -90,27 +86,6 @@ def _law_by_lu(chain: Matrix) -> Floats | None:
     if not abs(factors.solve(probes)).max() <= _SLOWEST_MIXING:
         return None
     return np.asarray(np.maximum(factors.solve(np.eye(1, size)[0], "T"), 0.0))
-
-
-def cheapest_law(
-    chain: Matrix, costs: Floats, lines: Lines | None = None, start: Floats | None = None
-) -> Floats:
-    """The stationary law of the recurrent class that costs least.
-
-    Given the chain's `lines`, a large class is tried by those first. `start` is a like chain's law.
-    """
-
-    def law_of(part: Ints) -> Floats:
-        if lines and len(part) > _FEW_STATES:
-            within = lines._replace(starts=np.searchsorted(part, lines.starts))
-            guess = start[part] if start is not None and start[part].sum() > 0.5 else None
-            if (found := law_by_lines(chain[part][:, part], within, guess)) is not None:
-                return np.bincount(part, found, len(costs)).astype(float, copy=False)
-            job = f"a slowly mixing chain of {len(part):,} states"
-            require_memory(job, len(part) * _BYTES_PER_STATE, "Use fewer servers")
-        return stationary_law(chain, part)
-
-    return min(map(law_of, closed_classes(chain)), key=lambda law: float(law @ costs))
 
 
 def one_class(

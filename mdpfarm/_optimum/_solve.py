@@ -63,7 +63,7 @@ def solve(  # type: ignore[misc]
     - `discount_rate`: for a model, a cost at time t then counts exp(-rate * t) times, and the total
       takes the place of the long-run average.
 
-    A model's methods are "policy-iteration", the default, and "value-iteration".
+    A model's methods are "policy-iteration", the default, "value-iteration" and "linear-program".
 
     >>> import mdpfarm as mf
     >>> best = mf.solve(mf.Farm(servers=4, arrival_rate=1, setup_time=5), beta=0.5)

@@ -106,7 +106,7 @@ class Gears(Model):
         yield Event("service", (s.gear + a.boost / 2) * (s.data > 0), data=-1)
 
     def cost(self, s, a):
-        return 0.4 * s.data + 0.5 * s.gear**2 + 0.3 * a.boost**2
+        return 5 + 0.4 * s.data + 0.5 * s.gear**2 + 0.3 * a.boost**2
 
 
 MODELS = [Gears(), mf.models.Plain(3, 1.5, 0.5, 1.0)]
@@ -143,7 +143,7 @@ def test_a_models_actions_are_distinct_and_take_the_cheapest_moves(tmp_path):
 
     assert np.count_nonzero(loaded(tmp_path / "model.npz").states == state[0, 1]) == (1 + 2 + 3) * 2
     low, middle, top = (costs(gear)["gear2_boost0_doorshut"] for gear in range(3))
-    assert top == pytest.approx(0.4 + 2)
+    assert top == pytest.approx(5 + 0.4 + 2)
     assert low - top == pytest.approx(2 * (middle - top))
 
 
