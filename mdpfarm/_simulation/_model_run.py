@@ -37,7 +37,14 @@ _CHUNK = 1 << 16
 _MOST_MOVES = 50_000
 # The rows are forgotten past this size, since an unstable run meets new states for ever.
 _MOST_BYTES = 300e6
+# New states cost far more than events. A run that has met this many, and has an unbounded variable
+# past this level, may be running away.
+_MANY_STATES, _FAR = 500_000, 5000
 _DONE, _UNLINKED, _ENDLESS, _ABSORBED = range(4)
+
+
+class RunawayError(Exception):
+    """A watched run seems to grow without bound. Its arguments are the run and its events."""
 
 
 @kernel
@@ -88,10 +95,11 @@ class ModelRun:
     """It starts in the first state. `names` are those of the columns.
 
     `open_choice` says that the policy leaves a control to be chosen, so the run can't be used.
+    A run that is `watched` raises `RunawayError`.
     """
 
     def __init__(self, model: Model, policy: Policy, seed: int) -> None:
-        self._model, self._policy, self._random = model, policy, np.random.default_rng(seed)
+        self._model, self.policy, self._random = model, policy, np.random.default_rng(seed)
         declared = variables_of(model)
         self.unbounded = [name for name, values in declared.items() if values is None]
         self.ranges = {name: values or range(2**62) for name, values in declared.items()}
@@ -105,10 +113,10 @@ class ModelRun:
         self._sides = np.array([sides[name] for name in declared])
         self._most_moves = _MOST_MOVES + sum(len(values) for values in declared.values() if values)
         self.names: list[str] = []
-        self.open_choice = self.absorbed = False
+        self.open_choice = self.absorbed = self.watched = False
         self._blocks: dict[tuple[int, ...], tuple[int, Grid]] = {}
         self._rows: dict[str, Any] = {}
-        self._size = self._moves = 0
+        self._size = self._moves = self._events = self._met = 0
         first = self._lowest
         if not self._exist(first[None])[0]:
             grid = Grid(model, dict.fromkeys(self.unbounded, _LONGEST_SIDE))
@@ -121,10 +129,11 @@ class ModelRun:
         for done in range(0, events, _CHUNK):
             draws = self._random.random(min(events - done, _CHUNK))
             while len(draws):
-                tables = (self._rows[key] for key in ("stays", "chances", "prices", "targets"))
+                rows = self._rows
+                tables = rows["stays"], rows["chances"], rows["prices"], rows["targets"]
                 place = int(self._row), self._moves, self._most_moves
-                end, used, self._row, column, self._moves = _walk(*tables, draws, sums, *place)  # type: ignore[call-arg]
-                draws = draws[used:]
+                end, used, self._row, column, self._moves = _walk(*tables, draws, sums, *place)
+                draws, self._events = draws[used:], self._events + used
                 if end == _UNLINKED:
                     self._link(column)
                 elif end == _ENDLESS:
@@ -168,8 +177,8 @@ class ModelRun:
         if key not in self._blocks:
             parts = zip(self.ranges.items(), key, self._sides.tolist(), strict=True)
             ranges = {name: one[k * side : (k + 1) * side] for (name, one), k, side in parts}
-            grid = Grid(_Block(self._model, self._policy, ranges=ranges), {})
-            self._blocks[key] = self._size, grid
+            grid = Grid(_Block(self._model, self.policy, ranges=ranges), {})
+            self._blocks[key], self._met = (self._size, grid), self._met + grid.size
             self._append(self._described(Batch(grid, np.arange(grid.size))))
         first, grid = self._blocks[key]
         return first + grid.numbers(self._named(states))
@@ -186,6 +195,9 @@ class ModelRun:
     def _link(self, column: int) -> None:
         """Point all that leads from the run's block to the block that it is about to enter."""
         here = self._rows["states"][[self._row]]
+        far = any(self._named(here)[name] > _FAR for name in self.unbounded)
+        if self.watched and far and self._met > _MANY_STATES:
+            raise RunawayError(self, self._events)
         held = self._size * sum(table[0].nbytes for table in self._rows.values())
         if len(self._blocks) > 2 and 2 * held > min(_MOST_BYTES, memory_limit()):
             self._blocks, self._size = {}, 0

@@ -1,5 +1,6 @@
 """`simulate` on a declared model: the run's length, its statistics and its result."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from mdpfarm._model import Model, parameters_of
 from mdpfarm._optimum import model_solution
 from mdpfarm._policies import Optimal, Policy
 from mdpfarm._simulation._length import DEFAULT_JOBS, STRIDE, Length, checked_counts
-from mdpfarm._simulation._model_run import AREAS, COST, TIME, ModelRun
+from mdpfarm._simulation._model_run import AREAS, COST, TIME, ModelRun, RunawayError
 from mdpfarm._simulation._results import Difference
 from mdpfarm._simulation._statistics import (
     CELLS,
@@ -131,33 +132,59 @@ def simulate_model(
     chosen = list(map(as_policy, policies))
     texts = list(labels or map(str, chosen))
     names = [f"{one}#{k + 1}" if texts.count(one) > 1 else one for k, one in enumerate(texts)]
-    actual, runs = zip(*(_started(model, one, seed) for one in chosen), strict=True)
-    cells = [np.zeros((CELLS, len(run.advance(0)))) for run in runs]
-    for run in runs:
-        _advanced(run, length.warm_up, "Warming up")
-    first = 0
+    left = {name: _complete(model, one) for name, one in zip(names, chosen, strict=True)}
+    watched, results = set(names), {}
+    while left:
+        runs = {name: ModelRun(model, policy, seed) for name, policy in left.items()}
+        for name, run in runs.items():
+            run.watched = name in watched
+        try:
+            results |= _measured(model, runs, length, seed)
+            break
+        except RunawayError as error:
+            name = next(name for name, run in runs.items() if run is error.args[0])
+            so_far = Length(0, max(error.args[1], CELLS), None, False)
+        # Its statistics so far decide whether to give it up, or to start again and let it run.
+        watched.remove(name)
+        short = _measured(model, {name: ModelRun(model, left[name], seed)}, so_far, seed)[name]
+        if _is_unstable(short):
+            if precision:
+                raise _out_of_reach(short, precision)
+            note = f"the run was stopped after {short.events:,} events, since it kept growing."
+            results[name] = dataclasses.replace(short, warnings=(*short.warnings, note))
+            del left[name]
+    return tuple(results[name] for name in names)
+
+
+def _complete(model: Model, policy: Policy) -> Policy:
+    """A built-in policy leaves the controls that it doesn't know to the solver."""
+    rule = None if isinstance(policy, Optimal) else policy
+    if rule is None or ModelRun(model, policy, 0).open_choice:
+        return model_solution(model, rule)._decisions
+    return policy
+
+
+def _measured(
+    model: Model, runs: Mapping[str, ModelRun], length: Length, seed: int
+) -> dict[str, ModelSimulation]:
+    cells, first = {}, 0
+    for name, run in runs.items():
+        cells[name] = np.zeros((CELLS, len(_advanced(run, length.warm_up, "Warming up"))))
     while True:
         edges = cell_edges(length.jobs).tolist()
         for cell in range(first, CELLS):
             message = f"Simulated {edges[cell]:,} of {length.jobs:,} events"
-            for run, sums in zip(runs, cells, strict=True):
-                sums[cell] = _advanced(run, edges[cell + 1] - edges[cell], message)
-        results = tuple(
-            _result(model, name, policy, run, sums, length, seed)
-            for name, policy, run, sums in zip(names, actual, runs, cells, strict=True)
-        )
-        if not precision or all(_is_precise(one, precision) for one in results):
+            for name, run in runs.items():
+                cells[name][cell] = _advanced(run, edges[cell + 1] - edges[cell], message)
+        results = {
+            name: _result(model, name, runs[name], cells[name], length, seed) for name in runs
+        }
+        if not length.precision or all(
+            _is_precise(one, length.precision) for one in results.values()
+        ):
             return results
-        cells, length, first = list(map(halved, cells)), length.doubled(), CELLS // 2
-
-
-def _started(model: Model, policy: Policy, seed: int) -> tuple[Policy, ModelRun]:
-    """A built-in policy leaves the controls that it doesn't know to the solver."""
-    rule = None if isinstance(policy, Optimal) else policy
-    if rule is None or (run := ModelRun(model, policy, seed)).open_choice:
-        policy = model_solution(model, rule)._decisions
-        run = ModelRun(model, policy, seed)
-    return policy, run
+        cells = {name: halved(sums) for name, sums in cells.items()}
+        length, first = length.doubled(), CELLS // 2
 
 
 def _advanced(run: ModelRun, events: int, message: str) -> Floats:
@@ -169,7 +196,7 @@ def _advanced(run: ModelRun, events: int, message: str) -> Floats:
 
 
 def _result(
-    model: Model, name: str, policy: Policy, run: ModelRun, cells: Floats, length: Length, seed: int
+    model: Model, name: str, run: ModelRun, cells: Floats, length: Length, seed: int
 ) -> ModelSimulation:
     if run.absorbed:
         cells = np.tile(run.advance(1), (CELLS, 1))
@@ -201,7 +228,7 @@ def _result(
             rates={key: one.interval() for key, one in rates.items()},
         ),
         model=model,
-        policy=policy,
+        policy=run.policy,
         events=length.jobs,
         warm_up=length.warm_up,
         seed=seed,
@@ -213,9 +240,9 @@ def _result(
 def _is_precise(result: ModelSimulation, precision: float) -> bool:
     """Whether to stop. Gives up as soon as the precision is clearly out of reach."""
     half, events = result._estimates["cost"].half_width(), result.events
-    doubted = [note for note in result.warnings if "looks" in note]
-    if events >= DEFAULT_JOBS and doubted and "unstable" in doubted[0]:
-        raise ConvergenceError(f"precision {shown(precision)} is out of reach: {doubted[0]}")
+    doubted = any("looks" in note for note in result.warnings)
+    if events >= DEFAULT_JOBS and _is_unstable(result):
+        raise _out_of_reach(result, precision)
     last = 2 * events > LARGEST_COUNT
     if half <= precision * abs(result.cost):
         return last or not doubted
@@ -226,3 +253,11 @@ def _is_precise(result: ModelSimulation, precision: float) -> bool:
             f"{LARGEST_COUNT:.0e}. Ask for less precision."
         )
     return False
+
+
+def _is_unstable(result: ModelSimulation) -> bool:
+    return any("looks unstable" in note for note in result.warnings)
+
+
+def _out_of_reach(result: ModelSimulation, precision: float) -> ConvergenceError:
+    return ConvergenceError(f"precision {shown(precision)} is out of reach: {result.warnings[0]}")

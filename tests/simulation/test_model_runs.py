@@ -134,6 +134,19 @@ def test_an_unstable_run_is_reported():
         mf.simulate(Stock(), "optimal", jobs=500)
 
 
+def test_only_a_run_that_keeps_growing_is_stopped_early(monkeypatch):
+    whole = mf.simulate(PLAIN, SPARE)
+    monkeypatch.setattr(_model_run, "_MANY_STATES", 0)
+    monkeypatch.setattr(_model_run, "_FAR", 300)
+    with pytest.warns(SimulationWarning, match="off: "):
+        off, mine = mf.simulate_all(PLAIN, {"off": lambda model, s: {"setups": 0}, "mine": SPARE})
+    assert off.events < 1000
+    assert "unstable" in off.warnings[0]
+    assert (mine.cost, mine.warnings) == (whole.cost, ())
+    monkeypatch.setattr(_model_run, "_FAR", 60)  # A stable queue gets there now and then.
+    assert mf.simulate(Queue(0.9), lambda model, s: {}).events == 1_000_000
+
+
 def test_a_state_with_no_way_out_is_the_long_run():
     with pytest.warns(SimulationWarning, match="ended in the state stock=-6"):
         run = mf.simulate(Stock(), lambda model, s: {})
