@@ -28,6 +28,9 @@ def test_examples(page, tmp_path, monkeypatch, cli):
     names = {}
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), names)
+        if file := re.match(r"# (\w+\.py)\n", code):  # The reader is told to put it there.
+            with open(file[1], "a") as kept:
+                kept.write(code)
     for script in blocks(page, "sh"):
         for line in script.replace("\\\n", "").splitlines():
             program, *arguments = shlex.split(line, comments=True)
@@ -60,6 +63,13 @@ def test_the_first_pages_show_todays_output(name, tmp_path, monkeypatch, cli):
         assert status == 0, errors
         lines = (r"(?:.*\n)+" if one.strip() == "..." else re.escape(one + "\n") for one in shown)
         assert re.fullmatch("".join(lines), printed), printed
+
+
+def test_the_tutorial_on_models_shows_todays_output(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs/tutorials/own-model.md"
+    exec("".join(blocks(page, "python")), {})
+    assert capsys.readouterr().out == "".join(blocks(page, "text"))
 
 
 def test_every_correction_names_a_test():

@@ -8,10 +8,11 @@ from sphinx.util.inspect import signature, stringify_signature
 
 _ARRAY_LIKE = re.compile(r"~numpy\._typing[^=,]*_NestedSequence\[[^]]*\]")
 _ARRAY = re.compile(r"~numpy\.ndarray\[[^]]*\], ~numpy\.dtype\[([^]]*)\]\]")
+_CHECKED = re.compile(r"(?:~typing\.)?Annotated\[(\w+(?:\[[^]]*\])?), [^]]*\]")
 
 
 def _short(text: str) -> str:
-    text = _ARRAY_LIKE.sub("ArrayLike", text)
+    text = _CHECKED.sub(r"\1", _ARRAY_LIKE.sub("ArrayLike", text))
     # A dataclass shows a default that it builds as <factory>, which Sphinx can't parse.
     return _ARRAY.sub(r"NDArray[\1]", text).replace("<factory>", "...")
 

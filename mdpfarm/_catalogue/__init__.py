@@ -17,6 +17,14 @@ if TYPE_CHECKING:
         TwoKinds,
         TwoPhases,
     )
+    from mdpfarm._catalogue._naming import (
+        assignments,
+        family_from,
+        model_class,
+        model_from,
+        parameter_names,
+        plain_value,
+    )
     from mdpfarm._catalogue._reading import (
         PolicyLike,
         as_policy,

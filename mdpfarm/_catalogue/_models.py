@@ -23,6 +23,9 @@ class Check:
     read: Callable[[str, Any], Any]
     listed: bool = False
 
+    def __repr__(self) -> str:
+        return "checked"  # It shows in each model's signature.
+
     def __call__(self, name: str, value: Any) -> Any:
         if not self.listed:
             return self.read(name, value)

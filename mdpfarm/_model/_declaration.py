@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import math
 import types
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -105,10 +106,20 @@ class Model(Displayed, ABC):
 
 
 def parameters_of(model: Model) -> dict[str, Any]:
-    """The values of its fields."""
+    """The values of its fields, in forms that strict JSON holds."""
     declared: Any = model
     fields = dataclasses.fields(declared) if dataclasses.is_dataclass(declared) else ()
-    return {field.name: getattr(model, field.name) for field in fields}
+    return {field.name: _plain(getattr(model, field.name)) for field in fields}
+
+
+def _plain(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    finite = isinstance(value, float) and math.isfinite(value)
+    return value if finite or value is None or isinstance(value, str | int) else repr(value)
 
 
 def refuse_for_model(**options: object) -> None:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from mdpfarm._optimum._habits import Habit, Habits, habits_of, quantile
     from mdpfarm._optimum._model_solution import ModelSolution, model_solution
     from mdpfarm._optimum._solution import Slice, Solution
-    from mdpfarm._optimum._solution_file import load
+    from mdpfarm._optimum._solution_file import load, solution_archive
     from mdpfarm._optimum._solve import resolved, solve, written_out
 else:
     __getattr__ = front_door(__name__)

@@ -38,6 +38,7 @@ from mdpfarm._support import (
     shown,
     unknown,
     whole,
+    write_atomically,
 )
 
 if TYPE_CHECKING:
@@ -130,9 +131,9 @@ class ModelSolution(Tabular):
 
     def save(self, path: PathLike) -> None:
         """Write a ZIP file of numbers and names, with no code. `mdpfarm.models.load` opens it."""
-        from mdpfarm._optimum._solution_file import save_solution  # It imports this module.
+        from mdpfarm._optimum._solution_file import solution_archive  # It imports this module.
 
-        save_solution(self, path)
+        write_atomically(path, solution_archive(self))
 
     def to_frame(self) -> "pd.DataFrame":
         """A pandas DataFrame with a row for each state: its decision, value and probability."""

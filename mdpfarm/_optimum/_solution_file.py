@@ -30,7 +30,6 @@ from mdpfarm._support import (
     require_memory,
     require_version,
     shown,
-    write_atomically,
 )
 
 _VERSION, _HEADER = 1, "solution.json"
@@ -81,8 +80,8 @@ class Saved(Model):
     cost = events
 
 
-def save_solution(found: ModelSolution, path: PathLike) -> None:
-    """Write the file. The same solution gives the same bytes."""
+def solution_archive(found: ModelSolution) -> bytes:
+    """The file's content. The same solution gives the same bytes."""
     solved, policy, effect = found._solved, found._decisions, None
     with contextlib.suppress(InputError, ConvergenceError):
         effect = found.cut_off_effect
@@ -107,18 +106,14 @@ def save_solution(found: ModelSolution, path: PathLike) -> None:
         arrays |= {f"{kind}-{k}": values for k, values in enumerate(by_name.values())}
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        text = json.dumps(header, indent=1, default=_plain, skipkeys=True)
+        text = json.dumps(header, indent=1)
         archive.writestr(zipfile.ZipInfo(_HEADER), text, zipfile.ZIP_DEFLATED)
         for name, values in arrays.items():
             content = io.BytesIO()
             np.save(content, values.astype(str) if values.dtype == object else values, False)
             entry = zipfile.ZipInfo(f"{name}.npy")
             archive.writestr(entry, content.getvalue(), zipfile.ZIP_DEFLATED, compresslevel=1)
-    write_atomically(path, buffer.getvalue())
-
-
-def _plain(parameter: Any) -> Any:
-    return parameter.tolist() if isinstance(parameter, np.ndarray | np.generic) else repr(parameter)
+    return buffer.getvalue()
 
 
 def load(path: PathLike) -> ModelSolution:

@@ -76,6 +76,7 @@ def model_map(
 
     if ax is None:
         height = (0.6 if not y else 2.3 if len(slices) == 1 else 1.45) * len(slices)
+        height += 0.14 * max(len(np.unique(policy.move[seen])) - 3, 0)  # For a long legend.
         figure = new_figure(max(4.8, 2.3 * len(controls)), height + 1.5 + 0.7 * bool(levels))
         panels = figure.subplots(len(slices), len(controls), squeeze=False)
         figure.suptitle(_title(found), fontsize=10)

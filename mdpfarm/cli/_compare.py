@@ -6,7 +6,8 @@ import typer
 
 from mdpfarm import _catalogue, _policies, _tuning
 from mdpfarm._model import Farm, prices_for
-from mdpfarm.cli import _output, _summaries, _text, _work
+from mdpfarm.cli import _on_model, _output, _summaries, _text, _work
+from mdpfarm.cli._model_options import Families, pinned, takes_model
 from mdpfarm.cli._options import (
     Beta,
     FigureFormats,
@@ -22,6 +23,7 @@ _POLICY = "Rank this policy too. Can be repeated."
 _LISTED = "schedule", "exponential-optimum", "exponential-optimum-at-peak"
 
 
+@takes_model(_on_model.compare)
 @takes_farm
 def compare(
     farm: Farm,
@@ -30,6 +32,7 @@ def compare(
     policy: Annotated[
         list[str] | None, typer.Option("--policy", metavar="POLICY", help=_POLICY)
     ] = None,
+    families: Families = (),
     wake_rate: WakeRate = None,
     out: Out = None,
     figure_format: FigureFormats = "png",
@@ -44,12 +47,19 @@ def compare(
 
     def work() -> tuple[str, _output.Files, tuple[str, ...]]:
         result = _tuning.compare(
-            farm, beta=beta, switch_cost=switch_cost, policies=policy or (), wake_rate=wake_rate
+            farm,
+            beta=beta,
+            switch_cost=switch_cost,
+            policies=policy or (),
+            families=pinned(families),
+            wake_rate=wake_rate,
         )
         data, files = _output.as_json(result.to_dict()), _output.Files()
         if out:
             best = result.optimum
-            rival = None if best.tick or best.slices[1:] else result.families[0].policy
+            rivals = (one.policy for one in result.families)  # A user's may have no thresholds.
+            rival = next((one for one in rivals if not isinstance(one, _policies.Rule)), None)
+            rival = None if best.tick or best.slices[1:] else rival
             files = _output.solution_files(best, formats, drawn or rival)
             files |= {"comparison.json": data, **_policy_files(result)}
         return data if json else _summary(result, beta is not None), files, result.warnings
@@ -76,9 +86,6 @@ def _summary(result: "_tuning.Comparison", beta_given: bool) -> str:
     ]
     why = "unstable, past its size limit" if best.tick else "past its size limit"
     searches = [f"{name}: {why} or unsupported here, so left out" for name in result.left_out]
-    searches += [
-        f"{one.policy.family}: {_searched(one.search)}" for one in result.families if one.search
-    ]
     return _text.sections(
         _summaries.headline(best, beta_given=beta_given),
         _summaries.advice(best, "compare"),
@@ -86,7 +93,7 @@ def _summary(result: "_tuning.Comparison", beta_given: bool) -> str:
         _text.table("What the simple policies lose", rows),
         _about_simulated(result),
         _phase_worth(result),
-        _text.block("How far each was searched", searches),
+        _summaries.searches(result, searches),
     )
 
 
@@ -128,11 +135,3 @@ def _phase_worth(result: "_tuning.Comparison") -> str:
         f"({blind.name}) costs {blind.cost:.8g}."
     )
     return _text.block("What knowing the phase is worth", [line])
-
-
-def _searched(search: "_tuning.Search") -> str:
-    if search.proven:
-        return "proven best"
-    ranges = ", ".join(f"{name} {low:g}-{high:g}" for name, (low, high) in search.ranges.items())
-    skipped = f", of which {search.skipped} were too large" if search.skipped else ""
-    return f"not proven; best of {search.evaluations} policies in {ranges}{skipped}"

@@ -7,16 +7,19 @@ import typer
 from mdpfarm import _catalogue, _optimum
 from mdpfarm._model import Farm, prices_for
 from mdpfarm._support import percents
-from mdpfarm.cli import _output, _summaries, _text, _work
+from mdpfarm.cli import _on_model, _output, _summaries, _text, _work
+from mdpfarm.cli._model_options import Families, chosen_one, takes_model
 from mdpfarm.cli._options import Beta, Json, SwitchCost, takes_farm
 
 _POLICY = "A policy file, or a POLICY string such as static:servers=58 or bulk:static=58,k=3."
 
 
+@takes_model(_on_model.evaluate)
 @takes_farm
 def evaluate(
     farm: Farm,
-    policy: Annotated[str, typer.Option("--policy", metavar="POLICY", help=_POLICY)],
+    policy: Annotated[str | None, typer.Option("--policy", metavar="POLICY", help=_POLICY)] = None,
+    families: Families = (),
     beta: Beta = None,
     switch_cost: SwitchCost = 0.0,
     variance: Annotated[
@@ -32,12 +35,13 @@ def evaluate(
 ) -> None:
     """Compute a given policy's cost and metrics exactly."""
     prices, shares = prices_for(farm, beta, switch_cost), percents(percentiles)
+    given = chosen_one(policy, families)
 
     def work() -> str:
-        _catalogue.fitting_policy(farm, policy)
+        _catalogue.fitting_policy(farm, given)
         result = _optimum.evaluation(
             farm,
-            policy,
+            given,
             beta=beta,
             switch_cost=switch_cost,
             check_theorems=check_theorems,

@@ -7,18 +7,22 @@ import typer
 
 from mdpfarm import _engines
 from mdpfarm._model import Farm, prices_for
-from mdpfarm._support import write_files
-from mdpfarm.cli import _output, _text, _work
+from mdpfarm._support import InputError, write_files
+from mdpfarm.cli import _on_model, _output, _text, _work
+from mdpfarm.cli._model_options import takes_model
 from mdpfarm.cli._options import Beta, Force, Json, SwitchCost, takes_farm, whole_option
 
 _FORMAT = "drn, prism, npz or graphml. Default: the file's suffix."
 
 
+@takes_model(_on_model.export)
 @takes_farm
 def export(
     farm: Farm,
-    max_jobs: Annotated[int, whole_option("J", "Cut the queue off here.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
+    max_jobs: Annotated[
+        int | None, whole_option("J", "Cut the queue off here. A farm needs it.")
+    ] = None,
     format: Annotated[str | None, typer.Option(metavar="NAME", help=_FORMAT)] = None,
     beta: Beta = None,
     switch_cost: SwitchCost = 0.0,
@@ -26,6 +30,8 @@ def export(
     json: Json = False,
 ) -> None:
     """Write the farm's Markov decision process for Storm, PRISM, SciPy or a graph tool."""
+    if max_jobs is None:
+        raise InputError("the farm's queue has no cut-off. Add --max-jobs J.")
     prices, kind = prices_for(farm, beta, switch_cost), format or out.suffix.lstrip(".")
     _output.check_file(out)
 

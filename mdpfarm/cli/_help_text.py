@@ -39,6 +39,7 @@ FIRST_EXAMPLES = _SIZE | _COMPARE
 _FARM = {
     "The farm": "servers arrival_rate service_time service_rate setup_time setup_rate farm_file"
 }
+_MODEL = {"A model in place of the farm": "model settings cut_offs discount_rate"}
 _POWER = "idle_power busy_power setup_power sleep_power"
 _COST = {"The cost": f"beta switch_cost {_POWER}"}
 _RICHER = {
@@ -111,10 +112,14 @@ PAGES = {
             "--out best",
             "The same, when every setup takes exactly as long:": f"mdpfarm solve {_SMALL} "
             "--beta 0.2 --setup deterministic",
+            "A ready-made model, whose jobs give up after waiting about a minute:": "mdpfarm solve "
+            "--model impatient --servers 10 --arrival-rate 5/s --setup-time 10s --beta 0.2 "
+            "--set patience=1m --set penalty=30",
         },
         _FARM
         | _COST
         | _RICHER
+        | _MODEL
         | {"The solver": "method max_jobs tolerance max_iterations"}
         | _OUTPUT,
     ),
@@ -124,17 +129,18 @@ PAGES = {
             "Rank a policy of your own with them:": f"mdpfarm compare {_SMALL} --beta 0.2 "
             "--policy delayed-off:delay=2m"
         },
-        _FARM | _COST | {"The policies": "policy wake_rate"} | _RICHER | _OUTPUT,
+        _FARM | _COST | {"The policies": "policy families wake_rate"} | _RICHER | _MODEL | _OUTPUT,
     ),
     "evaluate": Page(
         {
             "What if a server turns off after about 2 idle minutes?": f"mdpfarm evaluate {_SMALL} "
             "--policy delayed-off:delay=2m --percentiles 95"
         },
-        {"The policy, and what to measure": "policy variance percentiles check_theorems"}
+        {"The policy, and what to measure": "policy families variance percentiles check_theorems"}
         | _FARM
         | _COST
         | _RICHER
+        | _MODEL
         | _OUTPUT,
     ),
     "frontier": Page(
@@ -160,7 +166,7 @@ PAGES = {
                 "--policy hpa:down-window=5m --jobs 1e5"
             )
         },
-        {"The policies": "policy routing metric_delay"}
+        {"The policies": "policy families routing metric_delay"}
         | _FARM
         | {
             "The distributions of times": "arrivals service setup idle_wait",
@@ -168,6 +174,7 @@ PAGES = {
         }
         | _COST
         | _RICHER
+        | _MODEL
         | _OUTPUT,
     ),
     "dispatch": Page(
@@ -197,6 +204,6 @@ PAGES = {
             "Write a small farm's model for Storm:": f"mdpfarm export {_SMALL} --max-jobs 50 "
             "--out farm.drn"
         },
-        _FARM | {"The model": "max_jobs"} | _COST | _RICHER | _OUTPUT,
+        _FARM | {"The cut-off": "max_jobs"} | _COST | _RICHER | _MODEL | _OUTPUT,
     ),
 }

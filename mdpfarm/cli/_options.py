@@ -162,6 +162,13 @@ def with_options(
         *(inspect.Parameter(key, keyword, default=None, annotation=a) for key, a in shared.items()),
         *(parameter.replace(kind=keyword) for parameter in own),
     ]
-    wrapper.__dict__["__signature__"] = inspect.Signature(parameters)
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return wrapper
+    return with_signature(wrapper, parameters)
+
+
+def with_signature(
+    command: Callable[..., None], parameters: list[inspect.Parameter]
+) -> Callable[..., None]:
+    """Have Typer see these parameters in `command`."""
+    command.__dict__["__signature__"] = inspect.Signature(parameters)
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return command

@@ -10,7 +10,8 @@ import typer
 from mdpfarm import _plot, _simulation
 from mdpfarm._model import Farm, prices_for
 from mdpfarm._support import percents
-from mdpfarm.cli import _output, _text, _work
+from mdpfarm.cli import _on_model, _output, _text, _work
+from mdpfarm.cli._model_options import Families, chosen, takes_model
 from mdpfarm.cli._options import (
     Beta,
     FigureFormats,
@@ -55,11 +56,15 @@ def _rates_from_laws(command: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
+@takes_model(_on_model.simulate)
 @_rates_from_laws
 @takes_farm
 def simulate(
     farm: Farm,
-    policy: Annotated[list[str], typer.Option("--policy", metavar="POLICY", help=_POLICY)],
+    policy: Annotated[
+        list[str] | None, typer.Option("--policy", metavar="POLICY", help=_POLICY)
+    ] = None,
+    families: Families = (),
     arrivals: Annotated[str | None, typer.Option(metavar="PROCESS", help=_ARRIVALS)] = None,
     service: Annotated[str | None, law_option("--service", _SERVICE)] = None,
     setup: Annotated[str | None, law_option("--setup", _SETUP)] = None,
@@ -89,6 +94,7 @@ def simulate(
 ) -> None:
     """Simulate policies under any distributions of arrival, service and setup times."""
     prices_for(farm, beta, switch_cost)
+    policies = chosen(policy, families)
     shares, formats = percents(percentiles), _output.figure_formats(figure_format)
     _output.check_folder(out)
     laws = {"arrivals": arrivals, "service": service, "setup": setup, "idle wait": idle_wait}
@@ -97,7 +103,7 @@ def simulate(
         warnings.simplefilter("ignore", _simulation.SimulationWarning)  # Printed below.
         results = _simulation.simulate_all(
             farm,
-            policy,
+            policies,
             jobs=jobs,
             seed=seed,
             arrivals=arrivals,

@@ -6,7 +6,8 @@ import typer
 
 from mdpfarm import _optimum
 from mdpfarm._model import Farm, prices_for
-from mdpfarm.cli import _output, _summaries, _text, _work
+from mdpfarm.cli import _on_model, _output, _summaries, _text, _work
+from mdpfarm.cli._model_options import takes_model
 from mdpfarm.cli._options import (
     Beta,
     FigureFormats,
@@ -26,6 +27,7 @@ _METHODS = (
 _MAX_JOBS = "Cut the queue off here. With no --method, selects policy-iteration."
 
 
+@takes_model(_on_model.solve)
 @takes_farm
 def solve(
     farm: Farm,

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mdpfarm._optimum import Solution
     from mdpfarm._policies import Policy
     from mdpfarm._theorems import Theorems, Violation
+    from mdpfarm._tuning import Comparison, Search
 
 _THEOREMS = {
     "threshold": "1, threshold structure",
@@ -168,3 +169,27 @@ def verdicts(theorems: "Theorems", farm: Farm) -> str:
 def _state(state: "Violation") -> str:
     more = (f", {key} {value}" for key in _MORE_STATE if (value := getattr(state, key, 0)))
     return f"{state.servers_on} on, {counted(state.jobs, 'job')}{''.join(more)}"
+
+
+def searches(result: "Comparison", left_out: list[str]) -> str:
+    """The lines about families that were left out, and how far each other one was searched."""
+    lines = [
+        f"{_family_name(one.policy)}: {_searched(one.search)}"
+        for one in result.families
+        if one.search
+    ]
+    return block("How far each was searched", left_out + lines) if left_out or lines else ""
+
+
+def _family_name(policy: "Policy") -> str:
+    return str(policy).partition(":")[0] if isinstance(policy, _policies.Rule) else policy.family
+
+
+def _searched(search: "Search") -> str:
+    if search.proven:
+        return "proven best"
+    if search.exhaustive:
+        return f"best of all {counted(search.evaluations, 'setting')}"
+    ranges = ", ".join(f"{name} {low:g}-{high:g}" for name, (low, high) in search.ranges.items())
+    skipped = f", of which {search.skipped} were too large" if search.skipped else ""
+    return f"not proven; best of {search.evaluations} policies in {ranges}{skipped}"

@@ -1,5 +1,6 @@
 """Running a command's work with a progress line, so that Ctrl-C stops it at once."""
 
+import contextlib
 import sys
 import threading
 import time
@@ -36,10 +37,11 @@ def run(work: Callable[[], _Result]) -> _Result:
     warnings.simplefilter("ignore", CutOffWarning)  # The commands print these themselves.
     thread = threading.Thread(target=target, daemon=True)
     try:
-        thread.start()
-        thread.join(_QUIET_SECONDS)
-        if thread.is_alive():
-            (_animate if sys.stderr.isatty() else _log)(thread, lambda: latest[0])
+        with contextlib.redirect_stdout(sys.stderr):  # A user's model may print.
+            thread.start()
+            thread.join(_QUIET_SECONDS)
+            if thread.is_alive():
+                (_animate if sys.stderr.isatty() else _log)(thread, lambda: latest[0])
     except KeyboardInterrupt:
         interrupted()
     return outcome.result()
