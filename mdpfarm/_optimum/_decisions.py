@@ -14,7 +14,7 @@ from mdpfarm._support import Flags, Indices, InputError, Ints
 
 @dataclass(frozen=True, eq=False)
 class Decisions(Policy):
-    """Arrays are by state of the `grid`, and the controls are those to run if no move is made.
+    """Arrays are by state of the grid, and the controls are those to run if no move is made.
 
     Above its `trusted` level, a variable gets the decision of that level. If the model doesn't
     offer that value there, as with a control of `[0, s.jobs]`, it gets the one at the same place.
@@ -22,7 +22,7 @@ class Decisions(Policy):
 
     family: ClassVar[str] = "decisions"
     name: str
-    grid: Grid
+    _grid: Grid
     trusted: dict[str, int]
     move_names: list[str]
     move: Indices
@@ -35,10 +35,10 @@ class Decisions(Policy):
         return self.name
 
     def __repr__(self) -> str:
-        return f"<Decisions: {self}, in {self.grid.size:,} states>"
+        return f"<Decisions: {self}, in {self._grid.size:,} states>"
 
     def _facts(self) -> dict[str, Any]:
-        return {"name": self.name, "states": self.grid.size, "trusted_up_to": self.trusted}
+        return {"name": self.name, "states": self._grid.size, "trusted_up_to": self.trusted}
 
     def _stored(self) -> dict[str, Any]:
         raise InputError("a model's decisions have no policy file. Save the solution itself.")
@@ -47,9 +47,9 @@ class Decisions(Policy):
         raise InputError(f"policy {self} was found for a model, and not for a Farm. Give a model.")
 
     def _decide(self, model: Model, s: Any) -> Mapping[str, Any]:
-        if variables_of(model).keys() != self.grid.ranges.keys():
+        if variables_of(model).keys() != self._grid.ranges.keys():
             raise InputError(
-                f"the policy reads {', '.join(self.grid.ranges)}, but the model has "
+                f"the policy reads {', '.join(self._grid.ranges)}, but the model has "
                 f"{', '.join(variables_of(model))}. Use a policy that was found for a like model."
             )
         batch = Batch.of(s)
@@ -71,11 +71,11 @@ class Decisions(Policy):
         # The state at the trusted levels may be one that `allowed` rules out.
         trials = [{name: top - less for name, top in self.trusted.items()} for less in range(3)]
         trials.append(dict.fromkeys(self.trusted, min(self.trusted.values(), default=0)))
-        for tops in *trials, self.grid.cut_offs:
+        for tops in *trials, self._grid.cut_offs:
             lowered = {name: np.minimum(given[name], top) for name, top in tops.items()}
-            states = np.where(states < 0, self.grid.numbers(given | lowered), states)
+            states = np.where(states < 0, self._grid.numbers(given | lowered), states)
             if states.min() >= 0:
-                return states, states != self.grid.numbers(given)
+                return states, states != self._grid.numbers(given)
         raise InputError(
             f"the policy has no decision {batch.place(int(states.argmin()))}, which the model that "
             "it was found for lacks. Solve this model, or write the policy as a function."
@@ -84,7 +84,8 @@ class Decisions(Policy):
 
 def decisions_of(name: str, solved: Solved, trusted: dict[str, int]) -> Decisions:
     """The policy that `solved` holds."""
-    parts, counts = [], ()
+    parts = []
+    counts: tuple[int, ...] = ()
     for batch in solved.grid.batches(most=4000):
         parts.append(batch.chosen(solved.option[batch.states]))
         counts = batch.counts

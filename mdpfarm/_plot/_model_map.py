@@ -9,7 +9,7 @@ import itertools
 import math
 import textwrap
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -251,7 +251,7 @@ def _draw_regions(
     ax.imshow(
         np.ma.masked_where(~exists, shade),
         cmap=scale.cmap,
-        norm=scale.norm,
+        norm=cast("Normalize", scale.norm),
         origin="lower",
         aspect="auto",
         interpolation="nearest",

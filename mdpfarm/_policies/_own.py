@@ -14,7 +14,7 @@ from mdpfarm._model import Farm, Model, require_farm
 from mdpfarm._policies._base import Policy
 from mdpfarm._policies._probe import Ramps, last_change, ramps_of
 from mdpfarm._policies._rules import Rules
-from mdpfarm._support import Displayed, InputError, PathLike, shown, unknown
+from mdpfarm._support import Displayed, InputError, PathLike, clipped, shown, unknown
 
 Decide = Callable[..., Mapping[str, Any]]
 
@@ -44,7 +44,7 @@ class Rule(Policy):
         return f"{_name_of(self.function)}:{pairs}".rstrip(":")
 
     def __repr__(self) -> str:
-        return f"<Rule: {self}>"
+        return f"<Rule: {clipped(str(self), 200)}>"
 
     def _parameters(self) -> dict[str, Any]:
         return dict(self.setting)

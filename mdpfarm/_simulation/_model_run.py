@@ -160,7 +160,7 @@ class ModelRun:
 
     def _keys(self, states: Ints) -> Ints:
         """The block of each state."""
-        return (states - self._lowest) // (self._steps * self._sides)
+        return np.asarray((states - self._lowest) // (self._steps * self._sides))
 
     def _exist(self, states: Ints) -> Flags:
         highest = [values[-1] for values in self.ranges.values()]

@@ -133,7 +133,7 @@ def simulate_model(
     texts = list(labels or map(str, chosen))
     names = [f"{one}#{k + 1}" if texts.count(one) > 1 else one for k, one in enumerate(texts)]
     left = {name: _complete(model, one) for name, one in zip(names, chosen, strict=True)}
-    watched, results = set(names), {}
+    watched, results = set(names), dict[str, ModelSimulation]()
     while left:
         runs = {name: ModelRun(model, policy, seed) for name, policy in left.items()}
         for name, run in runs.items():
