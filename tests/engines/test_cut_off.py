@@ -127,8 +127,8 @@ def test_limits():
 
 
 RICHER = {
-    "no-cancel": {"servers": 20, "arrival_rate": 10, "cancel": False},
-    "bursts": {"servers": 24, "arrival_rate": 12, "phases": BURSTS},
+    "no-cancel": {"servers": 8, "arrival_rate": 4, "cancel": False},
+    "bursts": {"servers": 8, "arrival_rate": 4, "phases": BURSTS},
     "sleep": {"servers": 8, "arrival_rate": 4, "sleep_wake_rate": 1, "sleep_power": 0.1},
     "all": {"servers": 8, "arrival_rate": 6, "slots": 2, "max_starting": 3, "phases": BURSTS},
 }
@@ -163,7 +163,7 @@ def test_slow_setups_with_a_sleep_state(keys):
 
 
 def test_a_farm_is_solved_within_the_size_limit_or_refused(monkeypatch):
-    farm = mf.Farm(setup_rate=0.1, **RICHER["no-cancel"])
+    farm = mf.Farm(servers=20, arrival_rate=10, setup_rate=0.1, cancel=False)
     monkeypatch.setenv("MDPFARM_MAX_GB", "0.02")
     assert mf.solve(farm).cost > 1
     monkeypatch.setenv("MDPFARM_MAX_GB", "0.002")

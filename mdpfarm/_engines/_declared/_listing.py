@@ -98,7 +98,9 @@ def uniformized(states: Ints, rates: Floats, targets: Ints, rate: float, size: i
     stay = rate - rates.sum(1)
     chances = np.column_stack((rates, stay * (stay > 1e-13 * rate))) / rate  # Less is rounding.
     to, ends = np.column_stack((targets, states)), np.arange(0, chances.size + 1, chances.shape[1])
-    steps = sparse.csr_array((chances.ravel(), to.ravel(), ends), (len(states), size))
+    index = np.int32 if chances.size < 2**31 else np.int64
+    arrays = chances.ravel(), to.astype(index).ravel(), ends.astype(index)
+    steps = sparse.csr_array(arrays, (len(states), size))
     steps.eliminate_zeros()
     steps.sum_duplicates()
     return steps

@@ -60,9 +60,10 @@ class ListedFarm:
             further = (reach[self.places[to[line]]] for to in moves.values() if to[line] >= 0)
             reach.append({k}.union(*further))
             for target in sorted(reach[k]):
-                listed = distinct[target]
+                most = distinct[target][-1][0]
+                listed = [one for one in distinct[target] if one[1] or one[0] in (0, most)]
                 if len(moves) == 1:
-                    listed = [(n, 0) for n in range(listed[-1][0] + 1 if target == k else 1)]
+                    listed = [(n, 0) for n in range(most + 1 if target == k else 1)]
                 actions += [(k, target, *option) for option in listed]
             # Later configurations have more actions, so this refuses early.
             require_pairs(len(actions) * len(self.lines) / (k + 1) * (last + 1), bytes_per_pair)
