@@ -80,7 +80,7 @@ def correction_by_lines(
         left = residual - gain - lines.damping * total
         _add_changes(factors, total, left)
         worst = float(abs(left).max())
-    return gain, total, worst / goal
+    return gain, total, worst / goal if goal else worst
 
 
 def law_by_lines(chain: Matrix, lines: Lines, start: Floats | None = None) -> Floats | None:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 from mdpfarm._catalogue import PolicyLike, as_policy, name_of, unused_under
 from mdpfarm._engines import Distributions, metrics_of
@@ -18,17 +18,19 @@ from mdpfarm._model import (
     require_clock_for_curve,
 )
 from mdpfarm._optimum._check_theorems import check_theorems as checked
-from mdpfarm._optimum._model_solution import ModelSolution, model_solution
 from mdpfarm._optimum._solve import resolved, written_out
 from mdpfarm._policies import Optimal, Policy, rules_for, visited_rows
 from mdpfarm._support import ConvergenceError, InputError, percents, warn_unused
 from mdpfarm._theorems import Theorems
 
+if TYPE_CHECKING:
+    from mdpfarm._optimum._model_solution import ModelSolution
+
 
 @overload
 def evaluate(farm: Farm, policy: PolicyLike, **options: Any) -> Metrics: ...
 @overload
-def evaluate(farm: Model, policy: PolicyLike, **options: Any) -> ModelSolution: ...
+def evaluate(farm: Model, policy: PolicyLike, **options: Any) -> "ModelSolution": ...
 def evaluate(  # type: ignore[misc]
     farm: Farm | Model,
     policy: PolicyLike,
@@ -39,7 +41,7 @@ def evaluate(  # type: ignore[misc]
     percentiles: Iterable[float] = (),
     cut_offs: Mapping[str, int] | None = None,
     discount_rate: float | None = None,
-) -> Metrics | ModelSolution:
+) -> "Metrics | ModelSolution":
     """Work out exactly what a policy achieves in the long run, with no limit on the queue.
 
     - `farm`: the servers and their traffic, or a `models.Model`, which gives a `ModelSolution`.
@@ -61,6 +63,8 @@ def evaluate(  # type: ignore[misc]
     """
     wanted = percents(percentiles)
     if isinstance(farm, Model):
+        from mdpfarm._optimum._model_solution import model_solution  # SciPy is slow to load.
+
         refuse_for_model(
             beta=beta,
             switch_cost=switch_cost or None,

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 from mdpfarm import _engines
 from mdpfarm._catalogue import PolicyLike, as_policy
@@ -18,16 +18,18 @@ from mdpfarm._model import (
     require_clock_for_curve,
     unused_keys,
 )
-from mdpfarm._optimum._model_solution import ModelSolution, model_solution
 from mdpfarm._optimum._solution import Solution, solution_from
 from mdpfarm._policies import Optimal, Policy, Rule
 from mdpfarm._support import CutOffWarning, warn_unused
+
+if TYPE_CHECKING:
+    from mdpfarm._optimum._model_solution import ModelSolution
 
 
 @overload
 def solve(farm: Farm, **options: Any) -> Solution: ...
 @overload
-def solve(farm: Model, **options: Any) -> ModelSolution: ...
+def solve(farm: Model, **options: Any) -> "ModelSolution": ...
 def solve(  # type: ignore[misc]
     farm: Farm | Model,
     *,
@@ -39,7 +41,7 @@ def solve(  # type: ignore[misc]
     max_iterations: int | None = None,
     cut_offs: Mapping[str, int] | None = None,
     discount_rate: float | None = None,
-) -> Solution | ModelSolution:
+) -> "Solution | ModelSolution":
     """Find the best rule for turning servers on and off, or the optimum of a declared model.
 
     The best rule, or policy, has the least cost, which is the mean response time + `beta` * excess
@@ -73,6 +75,8 @@ def solve(  # type: ignore[misc]
     [0, 0, 4, 7]
     """
     if isinstance(farm, Model):
+        from mdpfarm._optimum._model_solution import model_solution  # SciPy is slow to load.
+
         refuse_for_model(beta=beta, switch_cost=switch_cost or None, max_jobs=max_jobs)
         return model_solution(
             farm,

@@ -90,7 +90,7 @@ class RandomModel(Model):
 
 
 def listed(model):
-    """The uniformized MDP, with the moves folded in by Floyd and Warshall's method, and its rate."""
+    """The uniformized MDP, with the moves folded in by Floyd and Warshall, and its rate."""
     drawn = model.drawn
     states = np.flatnonzero(drawn.exists)
     number = np.cumsum(drawn.exists) - 1

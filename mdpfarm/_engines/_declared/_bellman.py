@@ -68,7 +68,7 @@ class Table:
 
     def __init__(self, grid: Grid, discount: float = 0.0, *, forced: bool = False) -> None:
         self.grid, self.forced = grid, forced
-        sample = Batch(grid, np.linspace(0, grid.size - 1, 4).astype(np.int64))
+        sample = Batch(grid, np.arange(max(min(grid.size, 50), 2)) % grid.size)
         moves = sample.moves()
         self.move_names, count = moves.names, len(moves.names)
         priced = any(cost.ndim for cost in moves.costs)
@@ -86,7 +86,7 @@ class Table:
         self._resting = np.flatnonzero((move_target < 0).all(1)) if forced else None
         if self._resting is not None:
             self._require_an_end()
-            sample = Batch(grid, self._resting[[0, -1]])
+            sample = Batch(grid, self._resting[sample.states % len(self._resting)])
 
         self.counts, self.event_names = sample.counts, sample.events(next(sample.options())).names
         for name in {*self.move_names} & {*sample.controls, *self.event_names}:
@@ -117,11 +117,11 @@ class Table:
         return bool(self.option.shape[1] > self._spare)
 
     @functools.cached_property
-    def typical_cost(self) -> float:
-        """The median size of the costs that aren't 0."""
+    def small_cost(self) -> float:
+        """The size that a tenth of the costs are under, of those that aren't 0."""
         sizes = abs(self.equation.cost[:, 0])
         sizes = sizes[(sizes > 0) & (sizes < math.inf)]
-        return float(np.median(sizes)) if len(sizes) else 1.0
+        return float(np.quantile(sizes, 0.1)) if len(sizes) else 1.0
 
     def try_all_options(self, values: Floats, scale: float, margin: float) -> tuple[float, bool]:
         """The least residual of `scale` times the values, and whether the table has changed.
@@ -177,6 +177,7 @@ class Table:
         differences between neighbours are far smaller, and only they enter the new costs.
         """
         self.grid.require_memory(self.bytes_per_state + 8 + 8 * len(self.move_names))
+        self.small_cost  # noqa: B018 (It must be read before the costs change.)
         self.base, states = values.copy(), np.arange(len(values))
         prices = self.equation.move_cost + (values[self._move_target] - values[:, None])
         self.equation = self.equation._replace(move_cost=np.maximum(prices, 0.0))
@@ -387,8 +388,11 @@ def _fold(equation: Equation, values: Floats, states: Ints, slot: int) -> float:
     for state in states:
         if equation.cost[state, slot] < np.inf:
             drift, size = _drift(equation, values, state, slot)
-            largest = max(largest, abs(equation.cost[state, slot]) + size)
+            size += abs(equation.cost[state, slot])
             equation.cost[state, slot] += drift
+            # Where little has cancelled, `_bounds` allows for the error through the new cost.
+            if size > 2 * abs(equation.cost[state, slot]):
+                largest = max(largest, size)
     return (equation.rate.shape[2] + 4) * _ROUNDING * largest
 
 
@@ -396,14 +400,15 @@ def _fold(equation: Equation, values: Floats, states: Ints, slot: int) -> float:
 def _least_residuals(
     equation: Equation, values: Floats, scale: float, states: Ints, least: Floats, noise: Floats
 ) -> None:
-    """Each state's least residual over its slots, and the rounding error that one can have."""
+    """Each state's least residual over its slots, and the rounding error of a like one."""
     for at, state in enumerate(states):
         least[at], noise[at] = np.inf, 0.0
         for slot in range(equation.cost.shape[1]):
             drift, size = _drift(equation, values, state, slot)
-            least[at] = min(least[at], equation.cost[state, slot] + scale * drift)
-            noise[at] = max(noise[at], abs(equation.cost[state, slot]) + size)
-        noise[at] *= (equation.rate.shape[2] + 4) * _ROUNDING
+            if equation.cost[state, slot] + scale * drift < least[at]:
+                least[at] = equation.cost[state, slot] + scale * drift
+                noise[at] = abs(equation.cost[state, slot]) + size
+        noise[at] *= 2 * (equation.rate.shape[2] + 4) * _ROUNDING
 
 
 @kernel
@@ -470,7 +475,7 @@ def _relaxed(equation: Equation, values: Floats, move: Indices, most: int) -> bo
                     rounding = 4 * _ROUNDING * (abs(cost) + abs(there)) if cost else 0.0
                     if there + rounding < values[state]:
                         values[state], move[state], fell = there, one, True
-                    read_ahead |= (target < state) == (done % 2 == 1)
+                    read_ahead |= target <= state if done % 2 else target >= state
         if not (fell and read_ahead):
             return True
     return False

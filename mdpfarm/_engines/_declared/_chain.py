@@ -107,6 +107,8 @@ class Chain:
     def _by_lu(self, residual: Floats, damping: float) -> tuple[float, Floats]:
         """What to add to the gain and the bias. The second solve corrects the first's rounding."""
         matrix, gain, change = self.matrix, 0.0, np.zeros(len(residual))
+        # LU subtracts, so it needs a discount that its rounding leaves a trace of.
+        damping = max(damping, 1e-13 * matrix.sum(1).max())
         system = sparse.csc_array(sparse.diags_array(matrix.sum(1) + damping) - matrix)
         factors = splu(system, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
         for _ in range(2):
@@ -187,6 +189,8 @@ def _follow_moves(equation: Equation, move: Indices, place: Indices, price: Floa
     for first in range(len(move)):
         state, length = first, 0
         while place[state] < 0:
+            if length == len(path):
+                raise FloatingPointError("a circle of moves costs just under 0. Give it a price.")
             path[length], length = state, length + 1
             state = equation.move_target[state, move[state]]
         for back in range(length - 1, -1, -1):

@@ -28,8 +28,8 @@ from mdpfarm._support import ConvergenceError, Floats, InputError, report
 # Two discounts on the change of the values, as shares of the slowest rate. A line is improved with
 # a horizon of a few slow events, lest it overshoot. A policy is evaluated with a far longer one.
 _IMPROVING_DAMPING, _EVALUATING_DAMPING = 0.5, 1e-4
-# As a share of the fastest rate, the least discount that rounding leaves a trace of.
-_LEAST_DAMPING = 1e-13
+# The least discount, as a share of the fastest rate. Slower changes are lost in the rounding.
+_LEAST_DAMPING = 1e-19
 # The most restarts of GMRES in one evaluation.
 _MOST_ROUNDS = 32
 # How much an evaluation cuts the error. It does better once the bounds are `_NEARLY` closed.
@@ -68,22 +68,24 @@ def policy_iteration(
     starts, aim, slack = table.grid.line_starts, tolerance / _MARGIN, tolerance / 4
     order, (slowest, fastest) = down_and_up(len(starts) - 1), rate_range(table.equation)
     damping, rounds, stalled, varied = slowest * _EVALUATING_DAMPING, 2, 0, table.widened
+    slow = False
     narrowest = lowest = width = gap = math.inf
     policy = policy or greedy(table, values, gain, slack)[0]
     for iterations in range(1, limit + 1):
         chain = Chain(table, policy)
-        goal = _FINE if stalled or width < _NEARLY else _ROUGH, aim * abs(gain) / 4
+        goal = _FINE if slow or width < _NEARLY else _ROUGH, aim * abs(gain) / 4
         gain, error = chain.refine(values, gain, damping, *goal, rounds)
-        if error > 10 and stalled:  # GMRES is too slow on this chain.
+        if error > 10 and slow:  # GMRES is too slow on this chain.
             rounds = 0 if chain.suits_lu() else min(2 * rounds, _MOST_ROUNDS)
             gain, error = chain.refine(values, gain, damping, *goal, rounds)
         del chain
-        if width > tolerance:
+        # With a poor estimate of the gain, lines can overshoot in circles. Howard's step can't.
+        if width > tolerance and stalled < _PATIENCE // 4:
             improve_lines(table.equation, starts, order, values, gain, slowest * _IMPROVING_DAMPING)
         policy, bounds = greedy(table, values, gain, slack)
         before, width = width, _width(table, bounds, stalled > 1)
-        done = width <= aim or (width <= tolerance and (before <= tolerance or stalled > 0))
-        if not table.complete and (done or varied or stalled):
+        done = width <= aim or (width <= tolerance and (before <= tolerance or slow))
+        if not table.complete and (done or varied or slow):
             low, varied = table.try_all_options(values, bounds.scale, aim * abs(gain) / 4)
             bounds = bounds._replace(low=low)
             width = _width(table, bounds, stalled > 1)
@@ -98,16 +100,17 @@ def policy_iteration(
         gap, wider = bounds.high - bounds.low, gap
         if gap > wider / 10:
             damping = max(damping / 10, _LEAST_DAMPING * fastest)
-        stalled = 0 if gap < narrowest / 2 or gain < lowest - 1e-3 * gap else stalled + 1
-        narrowest, lowest = min(gap, narrowest) if not stalled else narrowest, min(gain, lowest)
+        cheaper = gain < lowest - 1e-3 * gap
+        slow = not (cheaper or gap < narrowest / 2)
+        stalled = 0 if cheaper or gap < 0.99 * narrowest else stalled + (not gap < 0.99 * wider)
+        narrowest, lowest = min(gap, narrowest), min(gain, lowest)
         if stalled > _PATIENCE:
             break
-        if stalled:
-            if stalled % 4 == 0:
-                _require_one_gain(table, policy, values, tolerance)
-            noisy = gap < 2.0**-46 * fastest * abs(values).max()
-            if noisy and width < _NEARLY and table.base is None:
-                table.rebase(values)
+        if stalled % 4 == 3:
+            _require_one_gain(table, policy, values, tolerance)
+        noisy = slow and width < 0.1 and gap < 2.0**-46 * fastest * abs(values).max()
+        if noisy and table.base is None:
+            table.rebase(values)
     remedy = "Raise max_iterations" if iterations == limit else "Use a larger tolerance"
     raise ConvergenceError(
         f"after {iterations} iterations, policy iteration has the cost only to {width:.2g} "
@@ -152,8 +155,8 @@ def _width(table: Table, bounds: Bounds, stalled: bool) -> float:
     model's costs is measured against those.
     """
     size = max(abs(bounds.low), abs(bounds.high))
-    if stalled and size < 1e-6 * table.typical_cost:
-        size = table.typical_cost
+    if stalled:
+        size = max(size, 1e-3 * table.small_cost)
     gap = bounds.high - bounds.low
     return gap / size if 0 < gap < math.inf else abs(gap)
 

@@ -231,11 +231,11 @@ def _agree(lower: Solved, higher: Solved, free: list[str]) -> bool:
     if not (discount := higher.task.discount):
         return max(higher.edge_masses()[name] for name in free) <= tolerance / 1000
     # A discounted queue may well be left to grow. What counts is the cost from the states that lie
-    # in the lower half of the grid that is reported.
+    # in the lower half of the grid.
     assert lower.values is not None
     assert higher.values is not None
     variables = lower.grid.variables(np.arange(lower.grid.size))
-    inner = np.all([2 * variables[name] <= higher.grid.cut_offs[name] for name in free], axis=0)
+    inner = np.all([2 * variables[name] <= lower.grid.cut_offs[name] for name in free], axis=0)
     before = lower.gain + discount * lower.values[inner]
     after = higher.gain + discount * higher.values[higher.grid.numbers(variables)[inner]]
     return bool((abs(after - before) <= 100 * tolerance * abs(after).max() + noise).all())
@@ -248,7 +248,7 @@ def _raised(solved: Solved, name: str, mass: float, free: int) -> int:
         _GROWTH if free == 1 and solved.grid.size < 50_000 else 1.25,
         solved.task.tolerance / 1000,
     )
-    if mass > allowed:
+    if mass > allowed and not solved.task.discount:
         law = np.bincount(solved.grid.variables(run.states)[name], run.shares, last + 1)
         width = max(last // 8, 2)
         inner, outer = law[-3 * width : -2 * width].sum(), law[-2 * width : -width].sum()
