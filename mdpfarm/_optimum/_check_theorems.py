@@ -79,7 +79,8 @@ def _actions(table: Table, servers: int) -> Ints:
     _, on, _, _, jobs, kept, setups, _, _ = np.array(table.lines).T
     width = jobs.max() + 2
     at = np.searchsorted(on * width + jobs, np.arange((servers + 1) * width), side="right") - 1
-    return np.where(kept < on, kept - on, setups)[at].reshape(-1, width)
+    actions: Ints = np.where(kept < on, kept - on, setups)[at]
+    return actions.reshape(-1, width)
 
 
 def _checked_table(table: object, servers: int) -> Ints:

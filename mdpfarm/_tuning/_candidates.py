@@ -15,6 +15,7 @@ from mdpfarm._tuning._settings import ENDLESS, Candidates, Values
 FamilyLike = str | Family | Callable[..., Mapping[str, Any]]
 
 _KINDS = {kind.family: kind for kind in FAMILIES}
+_GAP = "upper - lower"
 
 
 class Pinned(NamedTuple):
@@ -65,15 +66,17 @@ def candidates_of(
         "sleepers": range(servers + 1),
         "k": ENDLESS,
         "block": range(1, servers + 1),
-        "lower": range(4 * servers * farm.slots + 1),
+        "lower": range(_whole_part(pins.get("upper")) or 4 * servers * farm.slots + 1),
         "upper": ENDLESS,
         **{name: (low, high) for name, (low, _, high) in SquareRoot._ranges.items()},
     }
     ranges = {one.name: known[one.name] for one in dataclasses.fields(kind) if one.name not in pins}
+    if "upper" in ranges:
+        ranges[_GAP] = ranges.pop("upper")
 
     def member(**setting: Any) -> Policy:
-        if "upper" in setting:  # It is searched as its distance from `lower`.
-            setting["upper"] += _whole_part((pins | setting)["lower"])
+        if _GAP in setting:
+            setting["upper"] = setting.pop(_GAP) + _whole_part((pins | setting)["lower"])
         policy = build(kind.family, kind, pins | setting)
         if not isinstance(policy, SquareRoot):
             policy._rules(farm)

@@ -69,20 +69,20 @@ class _Screen:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._best: Solved | None = None
+        self._cut_offs: dict[str, int] = {}
 
     def __call__(self, policy: Policy) -> float:
         ruled, best = Ruled(self._model, policy), self._best
         found = self._quickly(ruled, best) if best else None
         if found is None:
-            lower, found = solve_settled(ruled, _TASK, first=best.grid.cut_offs if best else None)
-            found = lower if lower and _unreached(lower) else found
+            found = solve_settled(ruled, _TASK, first=self._cut_offs)[1]
         if best is None or found.gain < best.gain:
-            self._best = found
+            self._best, self._cut_offs = found, _needed(found)
         return found.gain
 
     def _quickly(self, ruled: Ruled, best: Solved) -> Solved | None:
         """The solution, or one that is dearer than the best and grows dearer with its cut-offs."""
-        cut_offs = best.grid.cut_offs
+        cut_offs = self._cut_offs
         try:
             if _unreached(found := solve_at(ruled, cut_offs, _TASK, best)):
                 return found
@@ -93,6 +93,13 @@ class _Screen:
         except StartMatters:  # What links the parts may lie past these cut-offs.
             return None
         return roomier if roomier.gain >= found.gain or _unreached(roomier) else None
+
+
+def _needed(solved: Solved) -> dict[str, int]:
+    """Cut-offs with room for its long run, and for that of a policy a little like it."""
+    run = solved.long_run
+    seen = solved.grid.variables(run.states[run.shares > _UNREACHED / 1000])
+    return {name: int(1.1 * seen[name].max()) + 12 for name in solved.grid.cut_offs}
 
 
 def _unreached(solved: Solved) -> bool:

@@ -256,6 +256,11 @@ def test_a_pinned_parameter_stays_and_the_rest_are_tuned(subject):
             mf.tune(subject, text)
 
 
+def test_a_pinned_upper_threshold_has_every_lower_one_tried():
+    search = mf.tune(FARM, "reserve:upper=40,static=3").search
+    assert (search.ranges["lower"], search.evaluations, search.proven) == ((0, 39), 240, True)
+
+
 def test_labels_name_policies_and_families():
     mine = {"mine": SPARE(floor=4, margin=0), "lazy": "setup"}
     found = mf.compare(FARM, policies=mine, families={"threes": "bulk:k=3"})
