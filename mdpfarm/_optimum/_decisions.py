@@ -21,6 +21,7 @@ class Decisions(Policy):
     """
 
     family: ClassVar[str] = "decisions"
+    _may_ask_too_much: ClassVar[bool] = False
     name: str
     _grid: Grid
     trusted: dict[str, int]

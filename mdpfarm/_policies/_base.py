@@ -34,6 +34,8 @@ class Policy(Displayed, ABC):
     """
 
     family: ClassVar[str]
+    # On a declared model, a built-in family gets the most that a control offers if it wants more.
+    _may_ask_too_much: ClassVar[bool] = True
     # Whether its thresholds say all that it does, so that it also works on a declared model.
     _fits_models: ClassVar[bool] = False
 

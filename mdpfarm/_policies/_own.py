@@ -24,6 +24,7 @@ class Rule(Policy):
     """A function of the state with its parameters set. Calling a `Family` makes one."""
 
     family: ClassVar[str] = "rule"
+    _may_ask_too_much: ClassVar[bool] = False
     function: Decide
     setting: tuple[tuple[str, Any], ...] = ()
     # The farm that it was tuned on, so that it can be saved.

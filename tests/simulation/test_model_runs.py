@@ -75,6 +75,8 @@ def test_a_solution_runs_on_a_like_model():
     assert_agree(mf.simulate(busier, found.policy), moved)
     with pytest.raises(mf.InputError, match="no decision in the state on=7"):
         mf.simulate(models.Plain(7, 3, 0.5, 1), found)
+    with pytest.raises(mf.InputError, match="doesn't offer"):
+        mf.simulate(models.Plain(5, 3, 0.5, 1), found)
     with pytest.raises(mf.InputError, match="reads on, jobs, but the model has jobs"):
         mf.simulate(Queue(0.5), found)
     with pytest.raises(mf.InputError, match="found for a model"):

@@ -48,7 +48,7 @@ class Ruled(Model):
                 raise InputError(f"{self.policy.family} needs `{name}`, which the model lacks.")
             raise InputError(f"the rule gives an {unknown('move or control', name, known)}")
         for name, values in offered.items():
-            if name in decided and not isinstance(self.policy, Rule):  # It may ask for too many.
+            if name in decided and self.policy._may_ask_too_much:
                 most = np.minimum(decided[name], functools.reduce(np.maximum, values))
                 offered[name] = [_offered(batch, name, most, values)]
             elif name in decided:
