@@ -268,9 +268,22 @@ def _solved(model: FarmModel, last: int, settings: Settings, start: _Cut | None 
     if method == "value-iteration" and not features(model.farm):
         Grid(model, {"jobs": last})  # It refuses a size that is past the limit.
         values, sweeps = long_steps(scaled(model.farm, model.prices), last, tolerance, limit)
+    elif method != "value-iteration" and not (model.farm.cancel or start):
+        values = _eager_values(model, last)
     task = Task(method, tolerance, limit)
     solved = solve_at(model, {"jobs": last}, task, start.solved if start else None, values)
     return _Cut(model, dataclasses.replace(solved, iterations=solved.iterations + sweeps))
+
+
+def _eager_values(model: FarmModel, last: int) -> Floats:
+    """Values under which every setup starts. That policy rests in few states, so it is cheap.
+
+    Each setup is worth the most that can be paid before the next event.
+    """
+    farm, grid = scaled(model.farm, model.prices), Grid(model, {"jobs": last})
+    most = last / farm.arrival + farm.servers * (farm.idle_cost + farm.setup_cost)
+    lines = grid.variables(grid.line_starts[:-1])
+    return np.repeat(-most / farm.arrival * (2 * lines["on"] + lines["starting"]), last + 1)
 
 
 def _settled(model: FarmModel, settings: Settings, *, plain: bool) -> tuple[_Cut, _Cut]:
