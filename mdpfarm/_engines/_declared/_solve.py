@@ -38,7 +38,8 @@ MODEL_METHODS = {
     "linear-program": (linear_program, 1000),
 }
 _FIRST_CUT_OFF = 24
-_GROWTH = 1.5
+# How a cut-off rises: by less on a grid of `_LARGE` states or more, where each step is dear.
+_GROWTH, _LEAST_GROWTH, _LARGE = 1.5, 1.25, 50_000
 # A solution serves as a start up to this share of its cut-offs.
 _UNBENT = 0.75
 # A variable that is at its cut-off for this share of the time hasn't begun to level off.
@@ -244,10 +245,8 @@ def _agree(lower: Solved, higher: Solved, free: list[str]) -> bool:
 def _raised(solved: Solved, name: str, mass: float, free: int) -> int:
     """The next cut-off. Where the tail falls geometrically, it is where that is negligible."""
     last, run = solved.grid.cut_offs[name], solved.long_run
-    growth, allowed = (
-        _GROWTH if free == 1 and solved.grid.size < 50_000 else 1.25,
-        solved.task.tolerance / 1000,
-    )
+    allowed = solved.task.tolerance / 1000
+    growth = _GROWTH if free == 1 and solved.grid.size < _LARGE else _LEAST_GROWTH
     if mass > allowed and not solved.task.discount:
         law = np.bincount(solved.grid.variables(run.states)[name], run.shares, last + 1)
         width = max(last // 8, 2)
@@ -255,7 +254,7 @@ def _raised(solved: Solved, name: str, mass: float, free: int) -> int:
         growth = 2.0
         if 0 < outer < 0.9 * inner and mass < 0.1:
             need = width * math.log(allowed / mass) / math.log(outer / inner)
-            growth = min(max(1 + 1.1 * need / last, 1.25), 4.0 if free == 1 else 2.0)
+            growth = min(max(1 + 1.1 * need / last, _LEAST_GROWTH), 4.0 if free == 1 else 2.0)
     return math.ceil(growth * last)
 
 
@@ -365,11 +364,8 @@ def _extended(start: Solved | None, table: Table) -> tuple[Floats, Policy | None
         part, variables = slice(batch.states[0], batch.states[-1] + 1), batch.variables
         base = variables | {name: np.minimum(variables[name], last) for name, last in kept.items()}
         like = start.grid.numbers(base)
-        values[part], move[part], option[part] = (
-            start.values[like],
-            start.move[like],
-            start.option[like],
-        )
+        values[part] = start.values[like]
+        move[part], option[part] = start.move[like], start.option[like]
         for name in kept:
             beyond = np.flatnonzero(variables[name] > base[name])
             cells = start.grid.cells(like[beyond])
