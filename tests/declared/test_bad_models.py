@@ -62,6 +62,7 @@ BAD = {
     r"Index np.array\(values\)": with_cost(lambda s, a: [1, 2, 3, 4][s.on]),
     r"cost\(\) is inf in the state on=0, jobs=0": with_cost(lambda s, a: 1 / s.jobs),
     r"cost\(\) is None": with_cost(lambda s, a: None),
+    r"Write it as events\(self, s, a\)": changed(events=lambda self, s: []),
     "two named 'arrival'": with_event(lambda s, a: Event("arrival", 1)),
     "Yield each Event": with_event(lambda s, a: Move("x")),
     "`when` of move 'y' is": with_moves(lambda s: [Move("y", s.jobs, on=-1)]),
@@ -174,6 +175,19 @@ def test_a_rule_whose_moves_never_end_is_refused():
     model = with_moves(lambda s: [Move("up", on=1), Move("down", on=-1)])
     with pytest.raises(mf.InputError, match=r"never end: from the state on=1, jobs=0, 'up' and"):
         mf.evaluate(model, lambda _, s: {"up": s.on < 2, "down": s.on > 1, "setups": 0})
+
+
+def test_a_rule_that_never_acts_at_the_cut_off_itself():
+    def even(model, s):
+        return {"stop": s.jobs == 0, "setups": (model.servers - s.on) * (s.jobs % 2 == 0)}
+
+    right = mf.evaluate(FARM, even, cut_offs={"jobs": 400}).cost
+    assert mf.evaluate(FARM, even).cost == pytest.approx(right, rel=1e-8)
+
+
+def test_an_unstable_built_in_policy_with_a_control_left_to_choose():
+    with pytest.raises(mf.InputError, match="unstable: jobs"):
+        mf.evaluate(mf.models.Speeds(6, 3, 0.5, 1), "static:servers=1")
 
 
 def test_a_rule_that_acts_only_past_the_first_cut_off():

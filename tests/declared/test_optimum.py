@@ -243,6 +243,23 @@ def test_rates_far_apart_are_still_certified(monkeypatch):
         mf.solve(model)
 
 
+def test_a_chain_that_all_but_falls_apart():
+    """It crosses from one end to the other once in 1e38 steps. Both ends are alike."""
+
+    class TwoWells(Model):
+        def variables(self):
+            return {"x": range(-80, 81)}
+
+        def events(self, s, a):
+            yield Event("up", np.where(s.x > 0, 3, 1) * (s.x < 80), x=+1)
+            yield Event("down", np.where(s.x < 0, 3, 1) * (s.x > -80), x=-1)
+
+        def cost(self, s, a):
+            return s.x > 0
+
+    assert mf.solve(TwoWells()).cost == pytest.approx(0.5, rel=1e-12)
+
+
 def test_each_way_to_the_stationary_distribution_gives_the_same(monkeypatch):
     model = Plain(12, 6, 0.2, 0.3)
     by_band = mf.solve(model)

@@ -192,7 +192,7 @@ class Table:
         return np.take_along_axis(self.option, policy.slot[:, None], 1)[:, 0]
 
     def only_policy(self) -> Policy:
-        """The policy of a forced table that has one option."""
+        """The policy of a table that leaves nothing to choose."""
         return Policy(self._forced_moves(), np.zeros(self.grid.size, np.int8))
 
     def residuals(self, values: Floats) -> Floats:

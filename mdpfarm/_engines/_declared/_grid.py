@@ -56,10 +56,14 @@ def called(what: str, function: Callable[[], _Result]) -> _Result:
             return function()
     except (TypeError, ValueError) as error:
         remedy = next((text for sign, text in _NEEDS_ONE_VALUE.items() if sign in str(error)), "")
+        frames = traceback.extract_tb(error.__traceback__)
+        ours = frames[-1].filename == __file__ and what.endswith("()")
+        if ours and "positional argument" in str(error):
+            takes = "s, a" if what in ("events()", "cost()") else "s"
+            raise InputError(f"{error}. Write it as {what[:-1]}self, {takes}).") from error
         # Of our own errors, only a misspelt name doesn't yet say where it is.
         if not (isinstance(error, AttributeError) if isinstance(error, InputError) else remedy):
             raise
-        frames = traceback.extract_tb(error.__traceback__)
         last = [frame for frame in frames if frame.name != "__getattr__"][-1]
         place = f"{what}, at line {last.lineno}" + (f" (`{last.line}`)" if last.line else "")
         if not remedy:

@@ -46,6 +46,7 @@ _UNBENT = 0.75
 _STUCK = 1e-4
 # A stuck variable that no test explains is given up on at this many states, or this cut-off.
 _MOST_STUCK_STATES, _MOST_STUCK_CUT_OFF = 30_000, 20_000
+_MOST_TRIES = 6
 # Where a variable is held to test its drift.
 _FAR = 10**8
 
@@ -115,14 +116,21 @@ def solve_at(
     grid = Grid(model, cut_offs)
     table = Table(grid, task.discount, forced=task.forced)
     values, guess = None, _moved(start, grid) if start else None
-    if task.forced and math.prod(table.counts) == 1 and not (task.discount or task.biases):
-        policy, bounds, iterations = table.only_policy(), None, 0
-    else:
+    no_choice = math.prod(table.counts) == 1 and (task.forced or not table.move_names)
+    law_suffices, bounds = no_choice and not (task.discount or task.biases), None
+    if not (law_suffices and task.forced):
         iterate, most = MODEL_METHODS[task.method]
         (values, first), gain = _extended(start, table), start.gain if start else 0.0
         values = values if first_values is None else first_values
-        found = iterate(table, values, gain, first, task.tolerance, task.limit or most)
-        policy, bounds, iterations = found
+        try:
+            found = iterate(table, values, gain, first, task.tolerance, task.limit or most)
+            policy, bounds, iterations = found
+        except ConvergenceError:
+            # A chain that all but falls apart has a bias too large to bound, but still a law.
+            if not law_suffices or task.limit:
+                raise
+    if bounds is None:
+        policy, values, iterations = table.only_policy(), None, 0
     chain = Chain(table, policy)
     if task.discount:
         runs = [chain.long_run(chain.classes(first_only=True)[0], guess)]
@@ -166,7 +174,7 @@ def solve_settled(
     longest = max(((one[-1] - one[0]) // one.step for one in ranges.values() if one), default=0)
     guess = _FIRST_CUT_OFF + longest if len(free) < 3 else _FIRST_CUT_OFF // 2
     cut_offs = dict.fromkeys(free, guess) | dict(first or {}) | given
-    lower, higher = None, _first_solved(model, cut_offs, task, free)
+    lower, higher = None, _linked(model, cut_offs, task, free, None)
     drifts_down: set[str] = set()
     while free:
         masses = higher.edge_masses()
@@ -181,7 +189,14 @@ def solve_settled(
         report(f"Raising the cut-off to {_listed(cut_offs)}")
         lower = higher
         try:
-            higher = solve_at(model, cut_offs, task, lower)
+            higher = _linked(model, cut_offs, task, free, lower)
+        except ConvergenceError:
+            # The states that a growing queue all but never returns from have no usable bias.
+            if not (task.forced and stuck and masses[stuck[0]] > 0.5):
+                raise
+            raise UnstableError(
+                f"the rule looks unstable: {stuck[0]} stays at its cut-off. Give it more capacity."
+            ) from None
         except SizeLimitError as error:
             if not stuck:
                 raise
@@ -192,15 +207,24 @@ def solve_settled(
     return lower, higher
 
 
-def _first_solved(model: Model, cut_offs: dict[str, int], task: Task, free: list[str]) -> Solved:
-    """What links the model's parts may lie past the first cut-offs, so this raises them for it."""
-    while True:
+def _linked(
+    model: Model, cut_offs: dict[str, int], task: Task, free: list[str], start: Solved | None
+) -> Solved:
+    """As `solve_at`, but raises the `free` cut-offs if they have split the model into parts.
+
+    What links the parts may lie past the first cut-offs. A later one may fall on a value at which
+    a rule never acts, such as an odd one.
+    """
+    growth = 1 if start else 4
+    for _ in range(_MOST_TRIES):
         try:
-            return solve_at(model, cut_offs, task)
+            return solve_at(model, cut_offs, task, start)
         except StartMatters:
-            if not free or Grid(model, cut_offs).size * 4 ** len(free) > _MOST_STUCK_STATES:
+            size = Grid(model, cut_offs).size * growth ** len(free)
+            if not free or (size > _MOST_STUCK_STATES and not start):
                 raise
-        cut_offs.update({name: 4 * cut_offs[name] for name in free})
+        cut_offs.update({name: growth * cut_offs[name] + 1 for name in free})
+    return solve_at(model, cut_offs, task, start)
 
 
 def checked_cut_offs(model: Model, cut_offs: object) -> dict[str, int]:
@@ -262,7 +286,7 @@ def _require_one_cost(grid: Grid, runs: list[LongRun], tolerance: float) -> None
     cheap, dear = runs[0], runs[-1]
     if dear.cost - cheap.cost > tolerance * max(abs(cheap.cost), abs(dear.cost)):
         raise StartMatters(
-            f"the rule's cost depends on the starting state: it is {cheap.cost:.6g} from "
+            f"the cost depends on the starting state: it is {cheap.cost:.6g} from "
             f"{grid.named(cheap.states[0])}, and {dear.cost:.6g} from "
             f"{grid.named(dear.states[0])}. Give it an action that leads from one to the other."
         )
