@@ -57,10 +57,10 @@ def listing(table: Table, require: Callable[[int], None]) -> Listing:
     owner, option, costs, rates, targets = map(np.concatenate, zip(*parts, strict=True))
     options, found, count = np.bincount(owner), [], 0
     prices, queue = np.full(grid.size, np.inf), np.empty((3, grid.size + 1), np.int64)
-    for state in range(grid.size):
-        rests = _reach(equation.move_target, equation.move_cost, state, prices, queue)
-        rests = np.sort(queue[0, :rests])
-        found.append((np.full(len(rests), state), rests, prices[rests]))
+    for first in range(grid.size):
+        reached = _reach(equation.move_target, equation.move_cost, first, prices, queue)
+        rests = np.sort(queue[0, :reached])
+        found.append((np.full(len(rests), first), rests, prices[rests]))
         prices[rests] = np.inf
         require(count := count + int(options[rests].sum()))
     state, rest, price = map(np.concatenate, zip(*found, strict=True))
@@ -99,7 +99,7 @@ def uniformized(states: Ints, rates: Floats, targets: Ints, rate: float, size: i
     chances = np.column_stack((rates, stay * (stay > 1e-13 * rate))) / rate  # Less is rounding.
     to, ends = np.column_stack((targets, states)), np.arange(0, chances.size + 1, chances.shape[1])
     index = np.int32 if chances.size < 2**31 else np.int64
-    arrays = chances.ravel(), to.astype(index).ravel(), ends.astype(index)
+    arrays: Any = chances.ravel(), to.astype(index).ravel(), ends.astype(index)
     steps = sparse.csr_array(arrays, (len(states), size))
     steps.eliminate_zeros()
     steps.sum_duplicates()

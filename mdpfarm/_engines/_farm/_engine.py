@@ -53,6 +53,8 @@ from mdpfarm._theorems import Choices, best_choices, thresholds_of, tie_for
 _FEATURES = SLOTS, MAX_STARTING, NO_CANCEL, SLEEP, BURSTS
 _REFERENCE = Settings("modified-policy-iteration", None, 1e-7, 1000)
 _MOST_PANELS = 6
+# On so large a grid, a cut-off that already looks right is checked by a slightly higher one.
+_MANY_STATES, _SLIGHT_GROWTH = 15_000_000, 1.1
 
 
 class _Cut:
@@ -229,6 +231,7 @@ def _optimum(farm: Farm, prices: Prices, settings: Settings) -> Answer:
     # The paper's own MDP is judged by its thresholds, and against the exact engine.
     plain = not features(farm) and settings.method != _REFERENCE.method
     reference: _Cut | Optimum | None
+    both: tuple[float, ...]
     if settings.max_jobs is None:
         cut, reference = _settled(model, settings, plain=plain)
         both, notes = cut.solved.bounds + reference.solved.bounds, ""
@@ -298,6 +301,8 @@ def _settled(model: FarmModel, settings: Settings, *, plain: bool) -> tuple[_Cut
     cut = solved(int(guess))
     while True:
         factor = growth if plain or cut.edge_mass < 1e-6 else growth**2
+        if cut.solved.grid.size > _MANY_STATES and cut.edge_mass <= tolerance / 1000:
+            factor = _SLIGHT_GROWTH
         roomier = solved(int(cut.last * factor), start=cut)
         both = cut.solved.bounds + roomier.solved.bounds
         if (

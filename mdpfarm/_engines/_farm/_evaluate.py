@@ -46,7 +46,7 @@ from mdpfarm._policies import (
     rules_for,
     visited_rows,
 )
-from mdpfarm._support import Floats, InputError, Ints, SizeLimitError
+from mdpfarm._support import Floats, Indices, InputError, Ints, SizeLimitError
 
 # The cut-off grows until the system is full less often than this.
 _EDGE_MASS, _SCREENING_EDGE_MASS = 1e-13, 1e-10
@@ -253,7 +253,7 @@ def _metrics(model: _Steered, grid: Grid, states: Ints, shares: Floats) -> Metri
     return model.metrics(batch.s, Actions(**model.decide(batch.s)), shares)
 
 
-def _law(chain: Chain, places: Ints, least: float) -> Floats:
+def _law(chain: Chain, places: Indices, least: float) -> Floats:
     """The law of a recurrent class, in which a share of `least` is more than noise."""
     if least > _NOISE:
         return chain.long_run(places).shares

@@ -24,7 +24,7 @@ def long_steps(farm: Scaled, last: int, tolerance: float, limit: int) -> tuple[F
 
     def sweeps(values: Floats, count: int) -> Floats:
         _sweeps(farm, values, before, count)
-        return (values - before + before[0, 0]) * farm.servers * farm.setup
+        return np.asarray((values - before + before[0, 0]) * farm.servers * farm.setup)
 
     # An ordinary sweep finds at most three times the error of a long step.
     done = iterate(sweeps, values, values.size, tolerance / 3, limit)[2]
