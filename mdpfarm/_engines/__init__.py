@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     from mdpfarm._engines._declared import (
         MODEL_METHODS,
         REST,
+        ActionList,
         Batch,
+        BestActions,
         Grid,
         LongRun,
         Ruled,
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
         UnstableError,
         called,
         checked_cut_offs,
+        cut_off_error,
         solve_at,
         solve_settled,
         variables_of,

@@ -13,5 +13,14 @@ if TYPE_CHECKING:
     from mdpfarm._optimum._solution import Slice, Solution
     from mdpfarm._optimum._solution_file import load, solution_archive
     from mdpfarm._optimum._solve import resolved, solve, written_out
+    from mdpfarm._optimum._structure import (
+        Check,
+        StateViolation,
+        always,
+        convex,
+        monotone,
+        submodular,
+        supermodular,
+    )
 else:
     __getattr__ = front_door(__name__)

@@ -1,23 +1,27 @@
 """`check_theorems`: the verdicts on a solution, a policy or a table of actions."""
 
 import os
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mdpfarm import _engines
-from mdpfarm._catalogue import PolicyLike
-from mdpfarm._model import Farm, features, prices_for, require_only
+from mdpfarm._catalogue import PolicyLike, as_policy
+from mdpfarm._model import Farm, Model, features, prices_for, refuse_for_model, require_only
 from mdpfarm._optimum._solution import Solution, idling_is_cheap
 from mdpfarm._optimum._solve import resolved, written_out
-from mdpfarm._policies import Policy, Rule, Table, rules_for
+from mdpfarm._policies import Optimal, Policy, Rule, Table, rules_for
 from mdpfarm._support import InputError, Ints, require_states
 from mdpfarm._theorems import Theorems, choices_of_rules, choices_of_table, judge, judge_on_clock
 
+if TYPE_CHECKING:
+    from mdpfarm._optimum._model_solution import ModelSolution
+
 
 def check_theorems(
-    subject: Solution | PolicyLike | ArrayLike,
-    farm: Farm | None = None,
+    subject: "Solution | ModelSolution | PolicyLike | ArrayLike",
+    farm: Farm | Model | None = None,
     *,
     beta: float | None = None,
 ) -> Theorems:
@@ -26,12 +30,13 @@ def check_theorems(
     They say that it acts at thresholds (`threshold`), never turns off a server that has a job if
     idling is cheap (`no_off_when_busy`), and starts all the servers that are off or none
     (`bulk_setup`). Every state is judged, visited or not. On a farm with a tick, only the states
-    that the policy visits are.
+    that the policy visits are. A model needs the names on, jobs, stop and setups, and each of its
+    verdicts is a `structure.Check`.
 
     - `subject`: a `Solution`, a policy, or a table `actions[i][j]` for i servers on and j jobs,
       where a > 0 keeps a servers in setup and a < 0 turns -a off. For a `Solution`, the best of all
       possible actions are judged, and ties are allowed.
-    - `farm`: the farm that a policy or a table runs on.
+    - `farm`: the farm that a policy or a table runs on, or the model that a policy does.
     - `beta`: the weight of power, as in `solve`. It decides whether idling is cheap.
 
     >>> import mdpfarm as mf
@@ -45,6 +50,16 @@ def check_theorems(
         if farm not in (None, subject.farm) or beta not in (None, subject.beta):
             raise InputError("a solution has its own farm and beta. Pass solution.policy instead.")
         return subject.theorems
+    if isinstance(farm, Model) or isinstance(getattr(subject, "model", None), Model):
+        from mdpfarm._optimum._model_solution import ModelSolution, model_solution  # Slow to load.
+
+        refuse_for_model(beta=beta)
+        if isinstance(subject, ModelSolution) and farm in (None, subject.model):
+            return subject.theorems
+        policy = as_policy(cast("PolicyLike", subject))
+        rule = None if isinstance(policy, Optimal) else policy
+        return model_solution(cast("Model", farm), rule).theorems
+    subject = cast("PolicyLike | ArrayLike", subject)
     if farm is None:
         raise InputError("a policy is checked on a farm. Use check_theorems(policy, farm).")
     prices = prices_for(farm, beta)

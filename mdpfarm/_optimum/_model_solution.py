@@ -40,6 +40,7 @@ from mdpfarm._support import (
     whole,
     write_atomically,
 )
+from mdpfarm._theorems import Theorems
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -94,6 +95,13 @@ class ModelSolution(Tabular):
         if self._lower_gain is not None:
             return abs(self._lower_gain - gain) / (abs(gain) or 1.0)
         return abs(self._roomier.gain - gain) / (abs(self._roomier.gain) or 1.0)
+
+    @functools.cached_property
+    def theorems(self) -> Theorems:
+        """The verdicts of `check_theorems`, for a model with on, jobs, stop and setups."""
+        from mdpfarm._optimum._structure import theorems_of  # It imports this module.
+
+        return theorems_of(self)
 
     def mean(self, function: Callable[..., Any]) -> float:
         """The long-run mean of `function(s)`, or of `function(s, a)` if it takes the controls too.

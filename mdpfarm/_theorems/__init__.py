@@ -15,6 +15,6 @@ if TYPE_CHECKING:
         unbent,
     )
     from mdpfarm._theorems._on_clock import ClockChoices, judge_on_clock
-    from mdpfarm._theorems._verdicts import Theorems, Verdict, Violation, judge
+    from mdpfarm._theorems._verdicts import LISTED, Theorems, Verdict, Violation, judge
 else:
     __getattr__ = front_door(__name__)

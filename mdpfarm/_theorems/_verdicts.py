@@ -27,6 +27,12 @@ class Violation(Displayed):
     starting: int = 0
     asleep: int = 0
 
+    @property
+    def state(self) -> dict[str, int]:
+        """The state, by the names that the farm has as a model."""
+        further = {"phase": self.phase, "starting": self.starting, "asleep": self.asleep}
+        return {"on": self.servers_on, "jobs": self.jobs} | {k: v for k, v in further.items() if v}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Verdict(Tabular):

@@ -26,5 +26,6 @@ if TYPE_CHECKING:
         solve_at,
         solve_settled,
     )
+    from mdpfarm._engines._declared._ties import ActionList, BestActions, cut_off_error
 else:
     __getattr__ = front_door(__name__)

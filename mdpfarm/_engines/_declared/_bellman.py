@@ -393,7 +393,7 @@ def _fold(equation: Equation, values: Floats, states: Ints, slot: int) -> float:
             # Where little has cancelled, `_bounds` allows for the error through the new cost.
             if size > 2 * abs(equation.cost[state, slot]):
                 largest = max(largest, size)
-    return (equation.rate.shape[2] + 4) * _ROUNDING * largest
+    return float((equation.rate.shape[2] + 4) * _ROUNDING * largest)
 
 
 @kernel

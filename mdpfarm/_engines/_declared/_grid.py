@@ -175,11 +175,19 @@ class Grid:
             values, value = self.ranges[name], variables[name] + amount
             inside = inside & (value >= values.start) & (value <= values[-1])
             if values.step > 1:
-                inside, amount = inside & (amount % values.step == 0), amount // values.step
-            cells = cells + amount * self._strides[name]
+                inside = inside & (amount % values.step == 0)
+        cells = cells + self.offset(change)
         if self._numbers is not None:
             cells = self._numbers.take(cells, mode="clip")
         return np.where(inside, cells, -1)
+
+    def offset(self, change: Mapping[str, Any]) -> Any:
+        """What a change of the variables adds to a cell."""
+        steps = {
+            k: one // self.ranges[k].step if self.ranges[k].step > 1 else one
+            for k, one in change.items()
+        }
+        return sum(count * self._strides[name] for name, count in steps.items())
 
     def number(self, state: Mapping[str, Any]) -> int:
         """The number of a state that a user names."""
