@@ -110,6 +110,14 @@ def main() -> None:
     family = Family(spare, floor=range(101), margin=range(-30, 5))
     time, _ = timed(lambda: mf.tune(Impatient(100, 50, 0.1, 0.02, 10, 5), family))
     board.at_most("tuning two parameters on 100 impatient servers, against Y", time, yardstick, 1)
+    farms = {"servers": (1, 12), "arrival_rate": (0.1, 10.0), "setup_rate": (0.01, 10.0)}
+    time, result = timed(
+        lambda: mf.falsify(
+            mf.Farm, lambda best: best.theorems.no_off_when_busy, **farms, beta=(0.01, 100.0)
+        )
+    )
+    agree(result.counterexample.servers, 2, 0)
+    board.at_most("finding two servers that break Theorem 2, against Y", time, yardstick, 1)
     race(board)
     board.finish()
 

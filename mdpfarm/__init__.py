@@ -36,12 +36,14 @@ if TYPE_CHECKING:
     from mdpfarm._engines import DiscreteLaw, Distributions, ResponseTime, export
     from mdpfarm._model import MarkovModulated
     from mdpfarm._optimum import (
+        Falsification,
         ModelSolution,
         Slice,
         Solution,
         check_theorems,
         distributions,
         evaluate,
+        falsify,
         solve,
         transition_graph,
     )
@@ -79,6 +81,7 @@ __all__ = [
     "CutOffWarning",
     "DiscreteLaw",
     "Distributions",
+    "Falsification",
     "Farm",
     "Frontier",
     "FrontierPoint",
@@ -106,6 +109,7 @@ __all__ = [
     "distributions",
     "evaluate",
     "export",
+    "falsify",
     "formulas",
     "frontier",
     "load_farm",

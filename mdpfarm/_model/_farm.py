@@ -14,6 +14,7 @@ from mdpfarm._support import (
     Displayed,
     InputError,
     PathLike,
+    UnstableError,
     real,
     shown,
     toml_document,
@@ -152,7 +153,7 @@ class Farm(Displayed):
                 )
         if self.load >= 1:
             slots = f" with {self.slots} slots" * (self.slots > 1)
-            raise InputError(
+            raise UnstableError(
                 f"arrival rate {shown(self.arrival_rate)} needs more than {self.servers} "
                 f"server{'s' * (self.servers > 1)}{slots} at service rate "
                 f"{shown(self.service_rate)}: the queue would grow without bound. "

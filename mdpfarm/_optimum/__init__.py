@@ -7,6 +7,7 @@ from mdpfarm._support import front_door
 if TYPE_CHECKING:
     from mdpfarm._optimum._check_theorems import check_theorems
     from mdpfarm._optimum._evaluate import distributions, evaluate, evaluation
+    from mdpfarm._optimum._falsify import Falsification, falsify
     from mdpfarm._optimum._graph import transition_graph
     from mdpfarm._optimum._habits import Habit, Habits, habits_of, quantile
     from mdpfarm._optimum._model_solution import ModelSolution, model_solution

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         InputError,
         InputWarning,
         SizeLimitError,
+        UnstableError,
     )
     from mdpfarm._support._files import (
         FIGURE_FORMATS,

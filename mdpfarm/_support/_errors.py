@@ -9,6 +9,10 @@ class SizeLimitError(InputError):
     """The job is past a size limit. The message gives its estimated memory."""
 
 
+class UnstableError(InputError):
+    """A queue, or another variable, grows without bound."""
+
+
 class ConvergenceError(RuntimeError):
     """A method ended without an answer that it can vouch for."""
 

@@ -86,6 +86,7 @@ def declared():
         "family": family,
         "model solution": found,
         "rule's solution": mf.evaluate(model, family(floor=2)),
+        "falsification": mf.falsify(lambda: model, lambda best: best.cost < 1),
         "model simulation": mf.simulate(model, found, jobs=50_000),
     }
 

@@ -24,6 +24,7 @@ from mdpfarm._support import (
     Indices,
     InputError,
     SizeLimitError,
+    UnstableError,
     report,
     shown,
     unknown,
@@ -49,10 +50,6 @@ _MOST_STUCK_STATES, _MOST_STUCK_CUT_OFF = 30_000, 20_000
 _MOST_TRIES = 6
 # Where a variable is held to test its drift.
 _FAR = 10**8
-
-
-class UnstableError(InputError):
-    """A variable grows without bound."""
 
 
 class Task(NamedTuple):
