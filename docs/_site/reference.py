@@ -45,6 +45,8 @@ def module_page(module: ModuleType, homes: dict[Any, str]) -> str:
         if (home := homes.setdefault(thing, path)) != path:
             entry = f"``{path}`` is another name for :py:obj:`{home}`.\n"
             (classes if inspect.isclass(thing) else functions).append(entry)
+        elif not callable(thing):
+            functions.append(f".. data:: {name}\n\n   {inspect.getdoc(thing)}\n")
         elif not inspect.isclass(thing):
             functions.append(f".. autofunction:: {name}\n")
         elif issubclass(thing, BaseException):

@@ -12,13 +12,14 @@ from mdpfarm._support import Displayed, InputError, shown, unknown
 
 
 class _Unbounded(enum.Enum):
+    """The values 0, 1, 2, ... of a variable that has no limit."""
+
     UNBOUNDED = "UNBOUNDED"
 
     def __repr__(self) -> str:
         return self.name
 
 
-#: The values 0, 1, 2, ... of a variable that has no limit.
 UNBOUNDED = _Unbounded.UNBOUNDED
 
 

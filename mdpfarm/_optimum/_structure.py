@@ -131,7 +131,9 @@ def monotone(
     """
     claim = f"{name} never {'rises' if decreasing else 'falls'} as {along} rises"
     sign = -1 if decreasing else 1
-    return _check(found, claim, where, lambda *given: [_monotone(*given, name, along, sign)])
+    return _check(
+        found, claim, where, lambda best, among: [_monotone(best, among, name, along, sign)]
+    )
 
 
 def convex(found: Found, *, along: str, concave: bool = False, where: Where = None) -> Check:
@@ -144,7 +146,7 @@ def convex(found: Found, *, along: str, concave: bool = False, where: Where = No
     terms = [(sign, {along: -1}), (-2 * sign, {along: 0}), (sign, {along: 1})]
     claim = f"the value is {shape} in {along}"
     return _check(
-        found, claim, where, lambda *given: [_inequality(*given, terms, f"isn't {shape}")]
+        found, claim, where, lambda best, among: [_inequality(best, among, terms, f"isn't {shape}")]
     )
 
 
@@ -180,7 +182,7 @@ def always(found: Found, claim: Callable[[Any, Any], Any], *, where: Where = Non
     name = getattr(claim, "__name__", "")
     words = name.replace("_", " ") if name.isidentifier() else "the claim"
     reason = "has no best action that meets the claim"
-    return _check(found, words, where, lambda *given: [_always(*given, claim, reason)])
+    return _check(found, words, where, lambda best, among: [_always(best, among, claim, reason)])
 
 
 def theorems_of(found: ModelSolution) -> Theorems:
@@ -380,7 +382,7 @@ def _modular(found: Found, first: str, second: str, where: Where, sign: int, sha
     terms = [(sign * (-1) ** (x + y), {first: x, second: y}) for x in (0, 1) for y in (0, 1)]
     claim = f"the value is {shape} in {first} and {second}"
     return _check(
-        found, claim, where, lambda *given: [_inequality(*given, terms, f"isn't {shape}")]
+        found, claim, where, lambda best, among: [_inequality(best, among, terms, f"isn't {shape}")]
     )
 
 

@@ -31,6 +31,9 @@ def warn_unused(*options: Unused) -> None:
     caller = frame.f_globals.get("__name__", "")
     if caller.startswith("mdpfarm.") and not caller.startswith((_COMMAND, _STUDY)):
         return
+    if not (caller.startswith("mdpfarm.") or own["__name__"].startswith(_COMMAND)):
+        # In a program, one Farm describes the hardware for many policies, of which few sleep.
+        unused.pop("sleep_power", None)
     for name, why in unused.items():
         if own["__name__"].startswith(_COMMAND) or caller.startswith(_COMMAND):
             name = f"--{_FLAGS.get(name, name).replace('_', '-')}"

@@ -21,6 +21,7 @@ LINES = [
             "export --max-jobs 9 --out farm.drn",
         )
         for size in ("--servers 1e9", "--servers 1e8", "--servers 4 --slots 1e9")
+        if not (command.startswith("export") and "slots" in size)  # That file is small.
     ),
     "solve --servers 2e7 --arrival-rate 1e7 --setup-rate 1",
     f"solve {RATES} --servers 1e8 --tick 10",

@@ -87,6 +87,8 @@ def declared():
         "model solution": found,
         "rule's solution": mf.evaluate(model, family(floor=2)),
         "falsification": mf.falsify(lambda: model, lambda best: best.cost < 1),
+        "check": mf.structure.monotone(found, "stop", along="jobs"),
+        "model's theorems": found.theorems,
         "model simulation": mf.simulate(model, found, jobs=50_000),
     }
 

@@ -1,7 +1,7 @@
 """Every action that is among the best in each state, free of what a cut-off does.
 
 Tied actions make any one optimal policy look ragged, and a cut-off bends the policy near it. So the
-model is solved twice more, finely, at cut-offs well above the states in question. An action's
+model is solved again, finely and twice, at cut-offs well above the states in question. An action's
 *regret* is how much worse it is than the best. The higher solution gives the regret, and its
 difference from the lower one's stands for the error. An action is ruled out only if its regret is
 past that error and past rounding.
@@ -26,6 +26,8 @@ from mdpfarm._support import ConvergenceError, Flags, Floats, Ints, report
 _TIE, _FINE = 1e-10, 1e-12
 # A value's rounding error, with room for the steps that led to it.
 _ROUNDING = 2.0**-47
+# While some states can't be judged, the cut-offs rise again, up to so many times or states.
+_MOST_RAISES, _CHEAP_STATES = 7, 50_000
 # The state-option pairs that are scored at once.
 _BATCH_PAIRS = 1_000_000
 
@@ -47,21 +49,31 @@ class BestActions:
         growth = 1.5 ** (1 / max(len(grid.cut_offs), 1))
         higher = {name: math.ceil(growth * last) for name, last in grid.cut_offs.items()}
         higher = {name: max(last, settled.grid.cut_offs[name]) for name, last in higher.items()}
-        self._lower = self._higher = _finely(settled, higher)
-        if higher:
-            higher = {name: math.ceil(growth * last) for name, last in higher.items()}
-            self._higher = _finely(self._lower, higher)
         self.variables = grid.variables(np.arange(grid.size))
-        self._numbers = self._higher.grid.numbers(self.variables)
-        solutions = self._lower, self._higher
+        self._slowest: float = math.inf
+        self._higher = _finely(settled, higher)
+        # A cut-off that is harmless to the cost can still bend the states that are never visited.
+        for _ in range(_MOST_RAISES):
+            self._lower, higher = (
+                self._higher,
+                {k: math.ceil(growth * v) for k, v in higher.items()},
+            )
+            self._higher = _finely(self._lower, higher) if higher else self._lower
+            self._compare()
+            self._score()
+            clear = (self.unbent & ~self.doubtful).all()
+            if clear or not higher or self._higher.grid.size > _CHEAP_STATES:
+                break
+
+    def _compare(self) -> None:
+        high, solutions = self._higher.grid, (self._lower, self._higher)
         gap = max(one.bounds[1] - one.bounds[0] for one in solutions)
         self._tie = _TIE * abs(self._higher.gain) + 100 * gap
+        self._numbers = high.numbers(self.variables)
         # Both solutions' values on the higher grid. The lower one's are NaN where it has none.
-        high = self._higher.grid
-        self._values = np.full((2, high.size), np.nan)
+        self._values: Floats = np.full((2, high.size), np.nan)
         for values, one in zip(self._values, solutions, strict=True):
             values[high.numbers(one.grid.variables(np.arange(one.grid.size)))] = one.values
-        self._score()
 
     @property
     def values(self) -> Floats:
@@ -175,7 +187,7 @@ class BestActions:
         ends = new = pairs(own[own >= 0], np.flatnonzero(own >= 0)) + pairs(rests, rests)
         while (new := (new @ back) > ends).nnz:
             ends += new
-        after = sparse.csr_array(ends.T)[targets].tocoo()
+        after: Any = sparse.csr_array(ends.T)[targets].tocoo()
         states = np.concatenate((rests, states[after.row]))
         move = np.concatenate((np.full(len(rests), REST), move[after.row]))
         order = np.argsort(states, kind="stable")
