@@ -123,7 +123,7 @@ def monotone(
     A violation's size is how far the decision falls from the state before.
 
     >>> import mdpfarm as mf
-    >>> found = mf.solve(mf.Farm(servers=4, arrival_rate=2, setup_rate=0.1))
+    >>> found = mf.solve(mf.Farm(servers=4, arrival_rate=2, setup_rate=0.1), beta=2)
     >>> mf.structure.monotone(found, "setups", along="jobs").holds
     True
     >>> mf.structure.monotone(found, "stop", along="jobs").holds
