@@ -436,20 +436,22 @@ def step(
 
     With a rate of 0, each state has its own: the most at which it can be left.
     """
+    costs, rates, targets = equation.cost, equation.rate, equation.target
     stepped = np.empty(len(values))
     for _ in range(count):
         for state in range(len(values)):
-            best, fastest = np.inf, rate
-            for slot in range(equation.cost.shape[1]):
-                drift = _drift(equation, values, state, slot)[0]
-                best = min(best, equation.cost[state, slot] + drift)
-                if not rate:
-                    leaving = equation.discount
-                    for event in range(equation.rate.shape[2]):
-                        leaving += equation.rate[state, slot, event]
-                    fastest = max(fastest, leaving)
-            stepped[state] = values[state] + (best - gain) / (fastest if fastest else 1.0)
-            move[state] = REST
+            best, fastest, here = np.inf, 0.0, values[state]
+            for slot in range(costs.shape[1]):
+                residual, leaving = costs[state, slot], 0.0
+                for event in range(rates.shape[2]):
+                    residual += rates[state, slot, event] * (
+                        values[targets[state, slot, event]] - here
+                    )
+                    leaving += rates[state, slot, event]
+                best, fastest = min(best, residual), max(fastest, leaving)
+            fastest = rate if rate else fastest + equation.discount
+            best -= gain + equation.discount * here
+            stepped[state], move[state] = here + (best / fastest if fastest else best), REST
         _relaxed(equation, stepped, move, len(values) + 2)
         for state in range(len(values)):
             values[state] = stepped[state] - stepped[0]
@@ -462,20 +464,26 @@ def _relaxed(equation: Equation, values: Floats, move: Indices, most: int) -> bo
     A move is picked only if it is better, so the picked ones form no circle that costs 0 or more.
     """
     targets, costs, size = equation.move_target, equation.move_cost, len(values)
+    stride, priced = 1 if len(costs) > 1 else 0, costs.any()
     for done in range(most):
         # Whether a value fell after an earlier state of this pass could have read it.
         fell = read_ahead = False
+        first, way = (size - 1, -1) if done % 2 else (0, 1)
         for count in range(size):
-            state = size - 1 - count if done % 2 else count
+            state = np.uint64(first + way * count)
+            best, choice = values[state], move[state]
             for one in range(targets.shape[1]):
                 target = targets[state, one]
                 if target >= 0:
-                    cost = costs[min(state, len(costs) - 1), one]
-                    there = cost + values[target]
-                    rounding = 4 * _ROUNDING * (abs(cost) + abs(there)) if cost else 0.0
-                    if there + rounding < values[state]:
-                        values[state], move[state], fell = there, one, True
-                    read_ahead |= target <= state if done % 2 else target >= state
+                    there, rounding = values[np.uint32(target)], 0.0
+                    if priced:
+                        cost = costs[stride * np.int64(state), one]
+                        there += cost
+                        rounding = 4 * _ROUNDING * (abs(cost) + abs(there)) if cost else 0.0
+                    if there + rounding < best:
+                        best, choice, fell = there, one, True
+                    read_ahead |= (target - np.int64(state)) * way >= 0
+            values[state], move[state] = best, choice
         if not (fell and read_ahead):
             return True
     return False

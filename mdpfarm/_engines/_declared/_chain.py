@@ -186,8 +186,13 @@ def _follow_moves(equation: Equation, move: Indices, place: Indices, price: Floa
     for state in range(len(move)):
         place[state] = count if move[state] == REST else -1
         count += move[state] == REST
-    for first in range(len(move)):
-        state, length = first, 0
+    # Up and then down, most moves lead to a state that is done, and memory is read in order.
+    for turn in range(2 * len(move)):
+        state, length = turn if turn < len(move) else 2 * len(move) - 1 - turn, 0
+        if place[state] >= 0:
+            continue
+        if turn < len(move) and place[equation.move_target[state, move[state]]] < 0:
+            continue
         while place[state] < 0:
             if length == len(path):
                 raise FloatingPointError("a circle of moves costs just under 0. Give it a price.")

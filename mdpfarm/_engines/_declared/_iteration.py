@@ -80,7 +80,7 @@ def policy_iteration(
             gain, error = chain.refine(values, gain, damping, *goal, rounds)
         del chain
         # With a poor estimate of the gain, lines can overshoot in circles. Howard's step can't.
-        if width > tolerance and stalled < _PATIENCE // 4:
+        if width > (tolerance if slow else _NEARLY) and stalled < _PATIENCE // 4:
             improve_lines(table.equation, starts, order, values, gain, slowest * _IMPROVING_DAMPING)
         policy, bounds = greedy(table, values, gain, slack)
         before, width = width, _width(table, bounds, stalled > 1)
