@@ -20,9 +20,11 @@ if TYPE_CHECKING:
     from mdpfarm._catalogue._naming import (
         assignments,
         family_from,
+        function_from,
         model_class,
         model_from,
         parameter_names,
+        parameter_value,
         plain_value,
     )
     from mdpfarm._catalogue._reading import (

@@ -103,6 +103,24 @@ def family_from(text: str) -> tuple[Family, dict[str, Any]] | str:
     return family, {name: plain_value(value) for name, value in setting.items()}
 
 
+def function_from(text: str) -> Callable[..., Any]:
+    """The function that FILE.py:NAME names."""
+    if not (match := _IN_FILE.fullmatch(text)) or match["setting"] is not None:
+        raise InputError(f"{shown(text)} names no function. Write FILE.py:NAME.")
+    function: Callable[..., Any] = _defined("function", match, callable)
+    return function
+
+
+def parameter_value(kind: type[Model], name: str, value: object) -> object:
+    """One parameter as the model will hold it, as far as that is known without the others."""
+    if name not in _parameters(kind):
+        return time_value(name.replace("_", " "), value)
+    value = _typed(kind, name, value) if isinstance(value, str) else value
+    field = getattr(kind, "__dataclass_fields__", {}).get(name)
+    check = field and check_of(field)
+    return check(name.replace("_", " "), value) if check else value
+
+
 def plain_value(text: str) -> Any:
     """What a text spells: a Python literal such as 3, 0.5 or 1,2, a time, a rate, or itself."""
     try:
@@ -171,6 +189,7 @@ def _defined(what: str, match: re.Match[str], fits: Callable[[object], bool]) ->
     remedy = {
         "model": "Name a subclass of mdpfarm.models.Model",
         "family": "Name one that is made as in my_family = Family(my_rule, k=range(5))",
+        "function": "Name a function",
     }[what]
     if choices := [f"{path}:{key}" for key, thing in defined.items() if fits(thing)]:
         remedy = f"Choose from: {', '.join(choices)}"

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
-    from mdpfarm._study._findings import findings
     from mdpfarm._study._results import Results
     from mdpfarm._study._run import load, run
     from mdpfarm._study._store import StorageError

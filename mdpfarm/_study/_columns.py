@@ -1,10 +1,14 @@
 """From a command's JSON to rows of scalars, and the names of the columns that each can have."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from mdpfarm._model import Farm, Metrics, farm_from
+from mdpfarm._support import InputError, shown
 
 Row = dict[str, Any]
 
@@ -17,10 +21,9 @@ _ON_CLOCK = "schedule", "square_root_rule", "exponential_optimum", "exponential_
 _UNTUNED = "always-on", "setup", "one-at-a-time"
 FARM = (*(field.name for field in dataclasses.fields(Farm)), "load")
 _METRICS = tuple(field.name for field in dataclasses.fields(Metrics) if field.name != "percentiles")
+THEOREMS = "threshold", "no_off_when_busy", "bulk_setup"
 _THEOREMS = tuple(
-    f"{theorem}_{part}"
-    for theorem in ("threshold", "no_off_when_busy", "bulk_setup")
-    for part in ("applies", "holds", "violations")
+    f"{one}_{part}" for one in THEOREMS for part in ("applies", "holds", "violations")
 )
 _ENDS = tuple(f"{name}_{end}" for name in ("cost", *_METRICS) for end in ("low", "high"))
 _GAPS = tuple(f"{part}_{family}" for family in _FAMILIES for part in ("gap", "cost", "policy"))
@@ -43,6 +46,10 @@ DISPATCH = (
     *("arrival_rate", "load", "power_weight", "jobs", "seed", "never_off", "cost"),
     *("exact_cost", "exact_response_time", *_METRICS, *_ENDS),
 )
+MODEL = ("cost", "cost_low", "cost_high", "iterations", "cut_off_effect", "events", *_THEOREMS)
+# How the names start that come from the user's own model or families.
+OF_MODELS = "mean_", "rate_", "cut_off_"
+OF_FAMILIES = "gap_", "cost_", "policy_", "proven_", "tuned_", "best_family", "best_gap"
 
 
 def trimmed(result: dict[str, Any]) -> dict[str, Any]:
@@ -66,12 +73,94 @@ def one_row(result: Mapping[str, Any]) -> list[Row]:
         row["static_servers"] = static = off.count(-1)
         row["next_turn_on"] = [*result["turn_on"], None][static]
         row["next_turn_off"] = [*off, None][static]
-    for name, verdict in result.get("theorems", {}).items():
-        row |= {f"{name}_{part}": verdict[part] for part in ("applies", "holds")}
-        row[f"{name}_violations"] = verdict["violation_count"]
+    row |= _theorems_row(result)
     if "warnings" in result:
         row["warnings"] = " ".join(result["warnings"]) or None
     return [row]
+
+
+def _theorems_row(result: Mapping[str, Any]) -> Row:
+    row = {}
+    for name, verdict in result.get("theorems", {}).items():
+        row |= {f"{name}_{part}": verdict[part] for part in ("applies", "holds")}
+        row[f"{name}_violations"] = verdict["violation_count"]
+    return row
+
+
+def model_row(result: Mapping[str, Any]) -> Row:
+    """The row of a model's solution or simulation."""
+    row = {name: cell(value) for name, value in result["parameters"].items()}
+    row = {"cost_function" if name == "cost" else name: value for name, value in row.items()}
+    row["cost"] = result["cost"]
+    row["cost_low"], row["cost_high"] = result.get("cost_bounds") or result["cost_interval"]
+    for kind in "mean", "rate", "cut_off":
+        row |= {f"{kind}_{name}": value for name, value in result.get(f"{kind}s", {}).items()}
+        for name, (low, high) in result.get("intervals", {}).get(f"{kind}s", {}).items():
+            row |= {f"{kind}_{name}_low": low, f"{kind}_{name}_high": high}
+    extras = "iterations", "cut_off_effect", "events", "seed", "warm_up"
+    row |= {name: result[name] for name in extras if name in result and name not in row}
+    return row | _theorems_row(result)
+
+
+def checks_row(checks: Mapping[str, Callable[[Any], Any]], solution: object) -> Row:
+    """Whether each check holds, and its violations if it counts them."""
+    row: Row = {}
+    for name, check in checks.items():
+        verdict = check(solution)
+        if not isinstance(holds := getattr(verdict, "holds", verdict), bool | np.bool_):
+            raise InputError(
+                f"check {name} returned {shown(verdict)}. Return True, False or the result of a "
+                "check in mdpfarm.structure."
+            )
+        row[f"{name}_holds"] = bool(holds)
+        if hasattr(verdict, "violation_count"):
+            row[f"{name}_violations"] = int(verdict.violation_count)
+    return row
+
+
+def tuned_row(comparison: Any, families: Iterable[str] | None, labels: Iterable[str]) -> Row:
+    """Each family's gap, cost, policy and parameters. `labels` are those of the given policies."""
+    entries = [one.to_dict() for one in comparison.families]
+    row, fair = {}, []
+    for one, entry in zip(comparison.families, entries, strict=True):
+        if one.name in comparison.given:
+            continue
+        name = one.name if families else one.policy.family.replace("-", "_")
+        row[name] = _entry_row(name, entry | {"policy": str(one.policy)}, one.gap)
+        row[name] |= {f"proven_{name}": one.search.proven} if one.search else {}
+        row[name] |= {f"tuned_{name}_{k}": v for k, v in entry.get("parameters", {}).items()}
+        fair += [{"best_family": name, "best_gap": one.gap}] * one.same_hardware
+    cells = {k: v for name in families or sorted(row) for k, v in row.get(name, {}).items()}
+    if given := dict(zip(labels, comparison.given, strict=True)):
+        cells |= _given_row(entries, given)
+        cells["policy_given"] = cells["policy_given"].removeprefix("given_")
+    return cells | (fair[0] if fair else {})
+
+
+def function_row(found: object, parameters: Mapping[str, Any]) -> Row:
+    """What a user's function returned, as cells."""
+    if not isinstance(found, Mapping):
+        raise InputError(f"the function returned {shown(found)}. Return a dict of columns.")
+    row = {}
+    for name, given in found.items():
+        value = given.tolist() if isinstance(given, np.generic | np.ndarray) else given
+        if not isinstance(name, str) or name == "error":
+            raise InputError(f"the function returned the key {shown(name)}. Use another name.")
+        if name in parameters:
+            if given is parameters[name] or value == parameters[name]:
+                continue
+            raise InputError(f"the function returned {name}, which is a parameter. Rename it.")
+        if not (value is None or isinstance(value, int | float | str | list | tuple)):
+            raise InputError(f"the function's {name} is {shown(value)}. Return numbers or text.")
+        row[name] = None if isinstance(value, float) and math.isnan(value) else cell(value)
+    return row
+
+
+def cell(value: object) -> object:
+    """A list goes into a table as text, such as "0,2"."""
+    if isinstance(value, Mapping):
+        return ",".join(f"{name}={one}" for name, one in value.items())
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else value
 
 
 def compare_row(result: Mapping[str, Any]) -> list[Row]:

@@ -1,29 +1,38 @@
 """The commands that a study can run: their options, how to run a point, and their columns."""
 
+import dataclasses
+import inspect
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mdpfarm import _autoscalers, _dispatch, _optimum, _policies, _simulation, _tuning
+import numpy as np
+
+from mdpfarm import _autoscalers, _catalogue, _dispatch, _optimum, _policies, _simulation, _tuning
 from mdpfarm._dispatch import DISCIPLINES, DISPATCHERS, STATIC
+from mdpfarm._engines import MODEL_METHODS
 from mdpfarm._model import (
     CLOCK_KEYS,
     CONSTANT,
     FARM_KEYS,
     SCALAR_KEYS,
     Farm,
+    Model,
     checked_key,
     farm_from,
 )
 from mdpfarm._simulation import ROUTINGS
 from mdpfarm._study import _columns, _values
+from mdpfarm._study._code import unpacked
 from mdpfarm._study._columns import Row
 from mdpfarm._study._values import Check, counting, flag, non_negative, positive
-from mdpfarm._support import InputError, collecting_unused
+from mdpfarm._support import ConvergenceError, InputError, collecting_unused, named
 
 Options = dict[str, Any]
 
+FUNCTION = "function"
 # For simulate, `setup` is the law of setups, so a farm file's own key goes by this name.
 FILE_SETUP = "farm.setup"
 _EXCLUSIVE = (
@@ -34,9 +43,18 @@ _EXCLUSIVE = (
 )
 
 
+def column_of(option: str) -> str:
+    """An option's column, where a result has taken its name."""
+    return "cost_function" if option == "cost" else option
+
+
 @dataclass(frozen=True)
 class Command:
-    """One option of each group in `needs` is required. `run` returns the command's JSON."""
+    """One option of each group in `needs` is required. `run` returns the command's JSON.
+
+    With a user's code, it returns the finished "row" instead. The columns are the `results`, and
+    any that start with one of the `prefixes`. `own` are the parameters of a model or a function.
+    """
 
     name: str
     options: Mapping[str, Check]
@@ -44,7 +62,9 @@ class Command:
     run: Callable[[Options], Mapping[str, object]]
     rows: Callable[[Any], list[Row]]
     results: tuple[str, ...]
-    counts = frozenset(
+    prefixes: tuple[str, ...] = ("percentile_",)
+    own: frozenset[str] | None = None
+    counts: frozenset[str] = frozenset(
         {
             "servers",
             "slots",
@@ -59,19 +79,17 @@ class Command:
 
     def gives(self, column: str) -> bool:
         """Whether the results can have this column."""
-        own = "gap_given" in self.results and column.startswith(("gap_given_", "cost_given_"))
-        return own or column in self.results or column.startswith("percentile_")
+        given = "gap_given" in self.results and column.startswith(("gap_given_", "cost_given_"))
+        return given or column in self.results or column.startswith(self.prefixes)
 
-    def column_of(self, option: str) -> str:
-        """An option's column, where a result has taken its name."""
-        return "cost_function" if option == "cost" else option
+    column_of = staticmethod(column_of)
 
     def require_keys(self, keys: set[str]) -> None:
         """Refuse a set of options that no values could make right."""
         for first, second in _EXCLUSIVE:
-            if {first, second} <= keys:
+            if {first, second} <= keys and not {first, second} <= (self.own or set()):
                 raise InputError(f"{first} and {second} are both given. Keep one.")
-        if ("load_curve" in keys) != ("load_step" in keys):
+        if self.own is None and ("load_curve" in keys) != ("load_step" in keys):
             raise InputError("load_curve and load_step go together. Give both, or neither.")
         for group in self.needs:
             if not keys & set(group):
@@ -79,6 +97,8 @@ class Command:
 
     def require_support(self, options: Options) -> None:
         """Refuse a combination that would fail whatever the numbers."""
+        if self.own is not None:
+            return
         committed = options.get("cancel") is False or options.get("no_cancel") is True
         if committed and "sleep_wake_rate" in options:
             raise InputError("sleep_wake_rate can't be combined with cancel = false. Keep one.")
@@ -107,8 +127,21 @@ class Command:
             )
 
 
-def solution_of(options: Options) -> "_optimum.Solution":
+def result_at(name: str, options: Options) -> Mapping[str, object]:
+    """Run one point of a study of the command `name`."""
+    options = unpacked(options)
+    if name == FUNCTION:
+        function = options.pop(FUNCTION)
+        return {"row": _columns.function_row(function(**options), options)}
+    return _on_model(name, options) if "model" in options else COMMANDS[name].run(options)
+
+
+def solution_of(options: Options) -> Any:
     """The optimum at a point of a solve or compare study."""
+    options = unpacked(options)
+    if "model" in options:
+        model, rest = _model_split(options)
+        return _optimum.solve(model, **{key: rest[key] for key in rest if key in _SOLVE_MODEL})
     farm, rest = _split(options)
     return _optimum.solve(farm, **{key: rest[key] for key in rest if key in _SOLVE})
 
@@ -127,7 +160,16 @@ def _split(options: Options) -> tuple[Farm, Options]:
 
 
 def _solve(options: Options) -> Mapping[str, object]:
-    return _columns.trimmed(solution_of(options).to_dict())
+    best = solution_of(options)
+    result = _columns.trimmed(best.to_dict())
+    return _checked(result, _columns.one_row, options.get("checks"), best)
+
+
+def _checked(result: Options, rows: Callable[[Any], list[Row]], checks: Any, best: Any) -> Options:
+    if not checks:
+        return result
+    row = rows(result)[0] | _columns.checks_row(checks, best)
+    return {"row": row, "warnings": result.get("warnings", [])}
 
 
 def _evaluate(options: Options) -> Mapping[str, object]:
@@ -137,6 +179,13 @@ def _evaluate(options: Options) -> Mapping[str, object]:
 
 def _compare(options: Options) -> Mapping[str, object]:
     farm, rest = _split(options)
+    checks = rest.pop("checks", {})
+    if "families" in rest:
+        result, tuned = _compared(farm, rest)
+        (row,) = _columns.one_row(result.optimum.to_dict())
+        row |= {"phase_worth": result.phase_blind.gap} if result.phase_blind else {}
+        row |= tuned | _columns.checks_row(checks, result.optimum)
+        return {"row": row, "warnings": _doubts(result)}
     given = rest.pop("policy", {})
     result = _tuning.compare(farm, policies=given.values(), **rest)
     peak = max(farm.load_curve or [farm.arrival_rate]) / farm.arrival_rate
@@ -147,7 +196,56 @@ def _compare(options: Options) -> Mapping[str, object]:
     square_root = {"policy": str(rule), "cost": cost, "gap": max(cost / best.cost - 1, 0.0)}
     trimmed = _columns.trimmed(best.to_dict())
     labels = dict(zip(given, result.given, strict=True))
-    return result.to_dict() | {"optimum": trimmed, "square_root": square_root, "labels": labels}
+    found = result.to_dict() | {"optimum": trimmed, "square_root": square_root, "labels": labels}
+    return _checked(found, _columns.compare_row, checks, best)
+
+
+def _compared(subject: Farm | Model, options: Options) -> tuple["_tuning.Comparison", Row]:
+    given = options.pop("policy", {})
+    policies = {f"given_{label}": policy for label, policy in given.items()}
+    result = _tuning.compare(subject, policies=policies, **options)
+    if not (result.families or "families" in options):
+        raise InputError(f"no built-in family fits {type(subject).__name__}. Add families.")
+    return result, _columns.tuned_row(result, options.get("families"), given)
+
+
+def _doubts(result: "_tuning.Comparison") -> list[str]:
+    left_out = (f"{name} is left out: {why}." for name, why in result.why_left_out.items())
+    return [*result.optimum.warnings, *result.warnings, *left_out]
+
+
+def _model_split(options: Options) -> tuple[Model, Options]:
+    """The model, and the other options."""
+    kind = options["model"]
+    names = _catalogue.parameter_names(kind)
+    model = _catalogue.model_from(kind, {key: options[key] for key in options if key in names})
+    return model, {key: options[key] for key in options if key not in (*names, "model")}
+
+
+def _on_model(name: str, options: Options) -> Mapping[str, object]:
+    model, rest = _model_split(options)
+    checks, tuned = rest.pop("checks", {}), dict[str, Any]()
+    found: Any
+    if name == "compare":
+        comparison, tuned = _compared(model, rest)
+        found, doubts = comparison.optimum, _doubts(comparison)
+    else:
+        verbs: Options = {"solve": _optimum.solve, "evaluate": _optimum.evaluate}
+        found = verbs.get(name, _simulation.simulate)(model, **rest)
+        doubts = list(found.warnings)
+    result = found.to_dict()
+    if name in ("solve", "compare") and _has_theorems(found):
+        try:
+            result["theorems"] = _optimum.check_theorems(found).to_dict()
+        except (InputError, ConvergenceError) as error:
+            doubts.append(f"The theorems weren't checked: {error}")
+    row = _columns.model_row(result) | tuned | _columns.checks_row(checks, found)
+    return {"row": row, "warnings": doubts}
+
+
+def _has_theorems(found: "_optimum.ModelSolution") -> bool:
+    decided = found._solved.decisions(np.zeros(1, int))
+    return {"on", "jobs"} <= found.means.keys() and {"stop", "setups"} <= decided.keys()
 
 
 def _frontier(options: Options) -> Mapping[str, object]:
@@ -220,10 +318,27 @@ _DISPATCH = {
     "base": _values.choice("base dispatcher", STATIC),
 }
 
+_CHECKS = {"checks": _values.checks}
+_COMPARE = {"policy": _values.policies, "families": _values.families, **_CHECKS}
+_HORIZON = {"cut_offs": _values.cut_offs, "discount_rate": non_negative}
+_SOLVE_MODEL = {
+    "method": _values.plain(lambda given: named("method", given, {k: k for k in MODEL_METHODS})),
+    **{key: _SOLVE[key] for key in ("tolerance", "max_iterations")},
+    **_HORIZON,
+}
+_ON_MODEL: dict[str, dict[str, Check]] = {
+    "solve": _SOLVE_MODEL | _CHECKS,
+    "evaluate": {"policy": _values.policy} | _HORIZON | _CHECKS,
+    "compare": _COMPARE,
+    "simulate": {"policy": _values.policy} | _RUN | _CHECKS,
+}
+
 COMMANDS = {
     command.name: command
     for command in (
-        Command("solve", _FARM | _SOLVE, _FARM_NEEDS, _solve, _columns.one_row, _columns.SOLVE),
+        Command(
+            "solve", _FARM | _SOLVE | _CHECKS, _FARM_NEEDS, _solve, _columns.one_row, _columns.SOLVE
+        ),
         Command(
             "evaluate",
             _FARM | _PRICES | _MEASURES | {"check_theorems": flag},
@@ -234,7 +349,7 @@ COMMANDS = {
         ),
         Command(
             "compare",
-            _FARM | _PRICES | {"policy": _values.policies, "wake_rate": _values.rate},
+            _FARM | _PRICES | _COMPARE | {"wake_rate": _values.rate},
             _FARM_NEEDS,
             _compare,
             _columns.compare_row,
@@ -266,3 +381,63 @@ COMMANDS = {
         ),
     )
 }
+
+
+def on_model(command: Command, kind: type[Model]) -> Command:
+    """The command as it runs on a model, whose parameters take the place of the farm's options."""
+    if command.name not in _ON_MODEL:
+        raise InputError(f"{command.name} takes no model. Use one of {', '.join(_ON_MODEL)}.")
+
+    def parameter(name: str) -> Check:
+        return lambda given: _values.anything(_catalogue.parameter_value(kind, name, given))
+
+    names, listed = _catalogue.parameter_names(kind), _parameters(kind, "model", *_COMPARE)
+    stand_ins = set(names) - set(listed)  # A mean time, for a rate.
+    needs = [
+        (name, *stand_ins & {name.replace("_rate", "_time")})
+        for name, one in listed.items()
+        if one.default is one.empty
+    ]
+    usual = {"model": _values.model, **_ON_MODEL[command.name]}
+    return dataclasses.replace(
+        command,
+        options=usual | {name: parameter(name) for name in names},
+        needs=(*needs, *(group for group in command.needs if group == ("policy",))),
+        results=(*listed, *_columns.MODEL),
+        prefixes=_columns.OF_MODELS + _columns.OF_FAMILIES * (command.name == "compare"),
+        own=frozenset(listed),
+        counts=(command.counts & usual.keys()) - set(names) | _counted(listed),
+    )
+
+
+def of_function(function: Callable[..., Any], given: set[str]) -> Command:
+    """The command that calls a function. If it takes any keyword, it takes those `given`."""
+    listed = _parameters(function, FUNCTION)
+    takes_any = len(listed) < len(inspect.signature(function).parameters)
+    names = [*listed, *sorted(given - {"error", FUNCTION} if takes_any else ())]
+    return dataclasses.replace(
+        COMMANDS["solve"],
+        name=FUNCTION,
+        options={FUNCTION: _values.function} | dict.fromkeys(names, _values.anything),
+        needs=tuple((name,) for name, one in listed.items() if one.default is one.empty),
+        results=(),
+        prefixes=("",),
+        own=frozenset(names),
+        counts=_counted(listed),
+    )
+
+
+def _parameters(function: Callable[..., Any], *taken: str) -> dict[str, inspect.Parameter]:
+    try:
+        listed = inspect.signature(function).parameters
+    except ValueError:
+        raise InputError(f"{function} has no named parameters. Wrap it in a function.") from None
+    for name in listed.keys() & {"error", *taken} - {"policy"}:
+        raise InputError(f"a study has its own use for the name {name}. Rename that parameter.")
+    return {name: one for name, one in listed.items() if "VAR" not in one.kind.name}
+
+
+def _counted(parameters: Mapping[str, inspect.Parameter]) -> frozenset[str]:
+    """Those that are annotated as whole numbers."""
+    whole = re.compile(r"(<class '|typing\.(Annotated|Optional)\[)?int\b(?! \| float)")
+    return frozenset(name for name, one in parameters.items() if whole.match(str(one.annotation)))

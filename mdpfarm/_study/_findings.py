@@ -12,8 +12,10 @@ _THEOREMS = {
 }
 
 
-def findings(columns: dict[str, list[Any]], swept: Sequence[str]) -> list[str]:
-    """Failures first, then the gaps, the theorems and the range of the main results."""
+def findings(
+    columns: dict[str, list[Any]], swept: Sequence[str], of_function: Sequence[str] | None = None
+) -> list[str]:
+    """Failures, gaps, theorems, checks and ranges. A function's results get only the last two."""
 
     def place(row: int) -> str:
         values = ((name, columns[name][row]) for name in swept)
@@ -21,7 +23,8 @@ def findings(columns: dict[str, list[Any]], swept: Sequence[str]) -> list[str]:
         return f" (at {words})" if words else ""
 
     def known(name: str) -> list[tuple[float, int]]:
-        return [(x, row) for row, x in enumerate(columns.get(name, ())) if x is not None]
+        values = enumerate(columns.get(name, ()))
+        return [(x, row) for row, x in values if isinstance(x, int | float)]
 
     lines = []
     if errors := [(row, error) for row, error in enumerate(columns["error"]) if error]:
@@ -33,6 +36,22 @@ def findings(columns: dict[str, list[Any]], swept: Sequence[str]) -> list[str]:
             f"The first{place(warned[0][0])}: {warned[0][1]}"
         )
 
+    def verdict(label: str, name: str) -> str:
+        failing = [row for holds, row in known(name) if not holds]
+        count = len(known(name))
+        first = f" It first fails{place(failing[0])}." if failing and swept else ""
+        return f"{label} holds at {count - len(failing):,} of the {count:,} points.{first}"
+
+    def span(name: str) -> str:
+        (low, first), (high, last) = min(known(name)), max(known(name))
+        words = f"runs from {brief(low)}{place(first)} to {brief(high)}{place(last)}"
+        return f"The {name.replace('_', ' ')} {words if low < high else f'is {brief(low)}'}."
+
+    if of_function is not None:
+        return lines + [
+            verdict(name, name) if isinstance(known(name)[0][0], bool) else span(name)
+            for name in filter(known, of_function)
+        ]
     gaps = {name[4:]: known(name) for name in columns if name.startswith("gap_") and known(name)}
     for family, values in sorted(gaps.items(), key=lambda item: max(item[1])):
         (most, row), median = max(values), statistics.median(gap for gap, _ in values)
@@ -53,7 +72,7 @@ def findings(columns: dict[str, list[Any]], swept: Sequence[str]) -> list[str]:
                 f"{name} fails at {tally[False, False]:,} of the {outside:,} "
                 "points outside its hypothesis."
             )
-        if key == "no_off_when_busy" and tally[False, False]:
+        if key == "no_off_when_busy" and tally[False, False] and "model" not in columns:
             least, row = min(
                 (beta * columns["arrival_rate"][row] * columns["idle_power"][row], row)
                 for beta, row in known("beta")
@@ -63,12 +82,10 @@ def findings(columns: dict[str, list[Any]], swept: Sequence[str]) -> list[str]:
                 "The least beta * arrival rate * idle power at which it fails is "
                 f"{least:.3g}{place(row)}."
             )
-    for name in "cost", "mean_response_time", "mean_power":
-        if values := known(name):
-            (low, first), (high, last), label = min(values), max(values), name.replace("_", " ")
-            span = f"runs from {brief(low)}{place(first)} to {brief(high)}{place(last)}"
-            lines.append(f"The {label} {span if low < high else f'is {brief(low)}'}.")
-    return lines
+    for name in filter(known, columns):
+        if name.endswith("_holds") and name[:-6] not in _THEOREMS:
+            lines.append(verdict(f"The check {name[:-6]}", name))
+    return lines + list(map(span, filter(known, ("cost", "mean_response_time", "mean_power"))))
 
 
 def brief(value: object) -> str:

@@ -6,7 +6,8 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
-from mdpfarm._study._commands import COMMANDS
+from mdpfarm._study._columns import Row, cell
+from mdpfarm._study._commands import COMMANDS, FUNCTION, column_of
 from mdpfarm._study._findings import findings
 from mdpfarm._study._store import Store
 from mdpfarm._support import Columns, Tabular
@@ -31,6 +32,7 @@ class Results(Tabular):
     failed: int
     computed: int
     versions: tuple[str, ...]
+    _inputs: tuple[str, ...] = field(default=(), repr=False)
 
     _headline = "title command points failed swept"
 
@@ -42,49 +44,71 @@ class Results(Tabular):
     def to_dict(self) -> dict[str, object]:
         """The JSON output of `mdpfarm study`."""
         counts = {"points": self.points, "computed": self.computed, "failed": self.failed}
-        found = findings(self.columns, self.swept)
+        found = self._findings()
         return {"title": self.title, "command": self.command, **counts, "findings": found}
+
+    def _findings(self) -> list[str]:
+        if self.command == FUNCTION:
+            return findings(self.columns, self.swept, self._main())
+        return findings(self.columns, self.swept)
 
     def _frame(self) -> Columns:
         return self.columns
 
     def _leading(self) -> tuple[str, ...]:
         main = "cost", "mean_response_time", "mean_power", "best_family", "best_gap", "error"
+        if self.command == FUNCTION or "model" in self.columns:
+            return *self.swept, *self._main(), "error"
         return *self.swept, *main
+
+    def _main(self) -> list[str]:
+        """The main results of a user's model or function."""
+        if self.command == FUNCTION:
+            return [name for name in self.columns if name not in (*self._inputs, "error")]
+        found = [name for name in self.columns if name.startswith("mean_")]
+        found = [name for name in found if not name.endswith(("_low", "_high"))]
+        return [
+            name for name in ("best_family", "best_gap", "cost", *found) if name in self.columns
+        ]
 
 
 def results_from(store: Store, layout: dict[str, Any], computed: int) -> Results:
     """The results of the points that `layout` lists, in its order."""
-    command, columns = COMMANDS[layout["command"]], dict[str, list[Any]]()
+    command, columns = layout["command"], dict[str, list[Any]]()
     count, errors, failed, versions = 0, list[str | None](), 0, set[str]()
     for _, labels in layout["points"]:
         for name in labels:
-            columns.setdefault(command.column_of(name), [])
+            columns.setdefault(column_of(name), [])
+    inputs = tuple(columns)
     for key, labels in layout["points"]:
         outcome = store.get(key)
         error = _UNFINISHED if outcome is None else outcome.error
         failed += error is not None
         versions |= {outcome.version} if outcome else set()
-        given = {command.column_of(name): _cell(value) for name, value in labels.items()}
-        for row in command.rows(json.loads(outcome.result)) if outcome and outcome.result else [{}]:
+        given = {column_of(name): cell(value) for name, value in labels.items()}
+        for row in (
+            _rows(command, json.loads(outcome.result)) if outcome and outcome.result else [{}]
+        ):
             for name, value in (row | given).items():
                 column = columns.setdefault(name, [])
                 column.extend([None] * (count - len(column)))
                 column.append(value)
             errors.append(error)
             count += 1
-    columns.setdefault("cost", [])
+    if command != FUNCTION:
+        columns.setdefault("cost", [])
     for column in columns.values():
         column.extend([None] * (count - len(column)))
     return Results(
         title=layout["title"],
-        command=command.name,
+        command=command,
         columns=columns | {"error": errors},
-        swept=tuple(map(command.column_of, layout["swept"])),
+        swept=tuple(map(column_of, layout["swept"])),
         points=len(layout["points"]),
         failed=failed,
         computed=computed,
         versions=tuple(sorted(versions)),
+        _inputs=inputs,
     )
 
 
@@ -99,8 +123,11 @@ def as_csv(results: Results) -> str:
     return text.getvalue()
 
 
-def _cell(value: object) -> object:
-    return ",".join(map(str, value)) if isinstance(value, list | tuple) else value
+def _rows(command: str, result: dict[str, Any]) -> list[Row]:
+    if "row" not in result:
+        return COMMANDS[command].rows(result)
+    doubts = " ".join(result.get("warnings", ()))
+    return [result["row"] | ({"warnings": doubts} if doubts else {})]
 
 
 def _inert(value: object) -> object:

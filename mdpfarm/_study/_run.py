@@ -1,13 +1,15 @@
 """`run` and `load`."""
 
 import contextlib
+import dataclasses
+import hashlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mdpfarm._study._commands import solution_of
-from mdpfarm._study._figure_specs import FigureSpec, default_specs
+from mdpfarm._study._commands import FUNCTION, solution_of
+from mdpfarm._study._figure_specs import FigureSpec, default_specs, is_number
 from mdpfarm._study._file import Study, read_study
 from mdpfarm._study._results import Results, as_csv, results_from
 from mdpfarm._study._store import FILE_NAME, Store
@@ -39,10 +41,13 @@ def run(
 
     Each combination is a point. A point that fails doesn't raise: see `Results.failed`.
 
-    - `study`: the path of a study file, or a mapping with the same keys.
+    - `study`: the path of a study file, or a mapping with the same keys. In a mapping, `model` may
+      be a class, `families` and `checks` may hold the objects themselves, and `function` may be any
+      function from the options to a dict of columns.
     - `out`: a folder. Each point is stored there as it finishes, and only the missing ones are
-      computed. Then results.csv, the figures and report.html are written. One that you have
-      edited, or put there yourself, is renamed, as to results.csv.bak, with a warning.
+      computed, with those whose code has changed. Then results.csv, the figures and report.html are
+      written. One that you have edited, or put there yourself, is renamed, as to results.csv.bak,
+      with a warning.
     - `workers`: the number of local processes, by default one for each core.
     - `scheduler`: the address of a Dask scheduler, to use in their place.
     - `fresh`: whether to compute the stored points again.
@@ -75,8 +80,11 @@ def run(
         "command": checked.command,
         "swept": checked.swept,
         "points": [(point.key, point.labels) for point in checked.points],
+        **({"code": checked.code} if checked.code else {}),
     }
     with contextlib.closing(Store(folder)) as store:
+        if folder:
+            _keep_earlier(store, checked, folder)
         store.set_layout(layout)
         distinct = {point.key: point for point in checked.points}
         stored = set() if fresh else store.solved()
@@ -100,11 +108,41 @@ def load(out: PathLike) -> Results:
     if not (Path(out) / FILE_NAME).is_file():
         raise InputError(f"{Path(out) / FILE_NAME} doesn't exist. Give a study's --out folder.")
     with contextlib.closing(Store(Path(out))) as store:
-        return results_from(store, store.layout(), 0)
+        if (layout := store.layout()) is None:
+            raise InputError(
+                f"{Path(out) / FILE_NAME} holds no study yet. Run one with this --out."
+            )
+        return results_from(store, layout, 0)
+
+
+def _keep_earlier(store: Store, study: Study, folder: Path) -> None:
+    """If code that made the folder's latest rows has changed, say so, and write those rows out."""
+    before, now = store.layout() or {}, study.code or {}
+    changed = [
+        key for key, old in before.get("code", {}).items() if set(old) - set(now.get(key, old))
+    ]
+    if changed and (earlier := results_from(store, before, 0)).failed < earlier.points:
+        table = as_csv(earlier)
+        name = f"results-{hashlib.sha256(table.encode()).hexdigest()[:8]}.csv"
+        write_files(folder, {name: table}, _warn)
+        message = (
+            f"the code of the study's {' and '.join(changed)} has changed, so the points that use "
+            f"it get new rows. The earlier ones are in {folder / name}, and stay in the store."
+        )
+        warnings.warn(message, BackupWarning, stacklevel=3)
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, BackupWarning, stacklevel=4)  # At the line that called `run`.
+
+
+def _default_figures(results: Results) -> list[FigureSpec]:
+    """A function may have no cost, so its first number is drawn."""
+    specs = default_specs(results)
+    if results.command != FUNCTION or "cost" in results.columns:
+        return specs
+    numeric = [name for name in results._main() if any(map(is_number, results.columns[name]))]
+    return [dataclasses.replace(one, name="results", y=(y,)) for one in specs for y in numeric[:1]]
 
 
 def _figures_and_report(
@@ -116,7 +154,7 @@ def _figures_and_report(
 
     files: dict[str, str | bytes] = {}
     pictures: dict[FigureSpec, tuple[bytes, bytes] | None] = {}
-    for spec in study.figures or default_specs(results):
+    for spec in study.figures or _default_figures(results):
         with warnings.catch_warnings(action="ignore", category=CutOffWarning), collecting_unused():
             figure = draw(spec, results, lambda row: solution_of(study.points[row].options))
         pictures[spec] = None

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 from mdpfarm._support import InputError
 
 FILE_NAME = "results.sqlite"
-_VERSION = 1
+# Version 2 adds studies of a user's code, whose points hold a finished "row". A store becomes
+# version 2 with its first such study, so that earlier releases can open all the others.
+_VERSION = 2
 _APPLICATION = int.from_bytes(b"mdpf")
 _SCHEMA = (
     "CREATE TABLE points (key TEXT PRIMARY KEY, result TEXT, error TEXT, version TEXT NOT NULL)",
     "CREATE TABLE study (only INTEGER PRIMARY KEY CHECK (only = 1), layout TEXT NOT NULL)",
     f"PRAGMA application_id = {_APPLICATION}",
-    f"PRAGMA user_version = {_VERSION}",
+    "PRAGMA user_version = 1",
 )
 
 
@@ -89,14 +91,14 @@ class Store:
         """Record which points the latest study has, so that its results open without its file."""
         with self._transaction():
             self._db.execute("REPLACE INTO study VALUES (1, ?)", (json.dumps(layout, default=str),))
+            if "code" in layout:
+                self._db.execute(f"PRAGMA user_version = {_VERSION}")
 
-    def layout(self) -> dict[str, Any]:
-        """What `set_layout` stored."""
+    def layout(self) -> dict[str, Any] | None:
+        """What `set_layout` stored, if anything."""
         with self._errors():
             row = self._db.execute("SELECT layout FROM study").fetchone()
-        if row is None:
-            raise InputError(f"{self._name} holds no study yet. Run one with this --out.")
-        return dict(json.loads(row[0]))
+        return None if row is None else dict(json.loads(row[0]))
 
     def _format(self) -> tuple[int, int]:
         with self._errors():

@@ -5,6 +5,7 @@ import contextlib
 import json
 import os
 import signal
+import sys
 import threading
 import time
 import warnings
@@ -21,7 +22,7 @@ from multiprocessing import resource_tracker
 from typing import Any
 
 from mdpfarm import _support
-from mdpfarm._study._commands import COMMANDS
+from mdpfarm._study._commands import result_at
 from mdpfarm._study._file import Point
 from mdpfarm._study._store import Outcome
 from mdpfarm._support import ConvergenceError, InputError, collecting_unused, shown
@@ -42,13 +43,13 @@ def run_batch(command: str, jobs: list[tuple[str, dict[str, Any]]]) -> tuple[lis
         result = error = None
         try:
             with collecting_unused() as unused:
-                found: dict[str, Any] = dict(COMMANDS[command].run(options))
+                found: dict[str, Any] = dict(result_at(command, options))
             if unused:
                 found["warnings"] = [*unused, *found.get("warnings", ())]
-            result = json.dumps(found, allow_nan=False)
+            result = json.dumps(found, allow_nan="row" in found)
         except (InputError, ConvergenceError) as problem:
             error = str(problem)
-        except Exception as problem:
+        except (Exception, SystemExit) as problem:
             error = f"{type(problem).__name__}: {problem}"
         outcomes.append(Outcome(key, result, error, _support.VERSION))
         if time.perf_counter() - start > 2 * _BATCH_SECONDS:
@@ -148,6 +149,7 @@ def _follow_parent(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    sys.stdout = sys.stderr  # A user's code may print, and standard output may be for JSON.
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
 

@@ -6,6 +6,7 @@ from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
     from mdpfarm._tuning._best_on_frontier import BestPolicy
+    from mdpfarm._tuning._candidates import as_family
     from mdpfarm._tuning._compare import Comparison, Contender, compare
     from mdpfarm._tuning._frontier import Frontier, frontier, optimize
     from mdpfarm._tuning._goals import ProductCost, goal_for

@@ -62,7 +62,7 @@ def study(
         _output.warn(f"at some points: {text}")
     summary = _text.sections(
         f"{results.title}\n{counts}",
-        _text.block("Findings", _study.findings(results.columns, results.swept)),
+        _text.block("Findings", results._findings()),
     )
     _output.deliver(_output.as_json(results.to_dict()) if json else summary)
     print(f"Wrote results.csv, report.html and the figures in {out}", file=sys.stderr)

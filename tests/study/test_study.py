@@ -27,6 +27,13 @@ servers = 40
 load = { from = 0.1, to = 0.9, count = 20 }
 setup_rate = { from = 0.05, to = 5, count = 15, scale = "log" }
 """
+OWN = """
+model = "server.py:Server"
+checks = ["server.py:mostly_off"]
+[options]
+arrival_rate = { from = 0.1, to = 0.6, count = 20 }
+setup_rate = { from = 0.2, to = 5, count = 15, scale = "log" }
+"""
 
 
 def points(command="solve", **more):
@@ -56,12 +63,16 @@ def wait_until(condition):
 
 
 @pytest.fixture(scope="module")
-def undisturbed(tmp_path_factory):
+def undisturbed(request, tmp_path_factory):
     """A folder with a study of 300 points, and the CSV of running it on one worker."""
     folder = tmp_path_factory.mktemp("long")
-    (folder / "long.toml").write_text(LONG)
-    mf.study.run(folder / "long.toml", out=folder / "plain", workers=1)
+    (folder / "long.toml").write_text(OWN if getattr(request, "param", "") == "model" else LONG)
+    shutil.copy(ROOT / "tests/formats/study-v2/server.py", folder)
+    assert not mf.study.run(folder / "long.toml", out=folder / "plain", workers=1).failed
     return folder, (folder / "plain/results.csv").read_bytes()
+
+
+of_a_farm_and_a_model = pytest.mark.parametrize("undisturbed", ["farm", "model"], indirect=True)
 
 
 def resumes(folder, out, expected):
@@ -223,6 +234,7 @@ def test_failures_enlargement_and_edited_files(cli, tmp_path):
 
 
 @pytest.mark.slow
+@of_a_farm_and_a_model
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=lambda stop: stop.name)
 def test_a_stopped_study_resumes(undisturbed, stop):
     folder, expected = undisturbed
@@ -304,6 +316,7 @@ def test_a_local_worker_that_dies_is_replaced(undisturbed):
 
 
 @pytest.mark.slow
+@of_a_farm_and_a_model
 def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(undisturbed):
     from distributed import Client
 
