@@ -80,7 +80,7 @@ def one_row(result: Mapping[str, Any]) -> list[Row]:
 
 
 def _theorems_row(result: Mapping[str, Any]) -> Row:
-    row = {}
+    row: Row = {}
     for name, verdict in result.get("theorems", {}).items():
         row |= {f"{name}_{part}": verdict[part] for part in ("applies", "holds")}
         row[f"{name}_violations"] = verdict["violation_count"]

@@ -12,7 +12,6 @@ import numpy as np
 
 from mdpfarm import _autoscalers, _catalogue, _dispatch, _optimum, _policies, _simulation, _tuning
 from mdpfarm._dispatch import DISCIPLINES, DISPATCHERS, STATIC
-from mdpfarm._engines import MODEL_METHODS
 from mdpfarm._model import (
     CLOCK_KEYS,
     CONSTANT,
@@ -28,7 +27,7 @@ from mdpfarm._study import _columns, _values
 from mdpfarm._study._code import unpacked
 from mdpfarm._study._columns import Row
 from mdpfarm._study._values import Check, counting, flag, non_negative, positive
-from mdpfarm._support import ConvergenceError, InputError, collecting_unused, named
+from mdpfarm._support import ConvergenceError, InputError, collecting_unused
 
 Options = dict[str, Any]
 
@@ -322,7 +321,7 @@ _CHECKS = {"checks": _values.checks}
 _COMPARE = {"policy": _values.policies, "families": _values.families, **_CHECKS}
 _HORIZON = {"cut_offs": _values.cut_offs, "discount_rate": non_negative}
 _SOLVE_MODEL = {
-    "method": _values.plain(lambda given: named("method", given, {k: k for k in MODEL_METHODS})),
+    "method": _values.model_method,
     **{key: _SOLVE[key] for key in ("tolerance", "max_iterations")},
     **_HORIZON,
 }

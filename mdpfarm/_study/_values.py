@@ -65,6 +65,11 @@ def flag(given: object) -> bool:
     return given
 
 
+def model_method(given: object) -> Value:
+    """A method that solves a declared model."""
+    return choice("method for a model", _engines.MODEL_METHODS)(given)
+
+
 @plain
 def cost(given: object) -> str:
     """A cost's name."""
