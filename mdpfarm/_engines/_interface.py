@@ -44,6 +44,7 @@ class Panel(NamedTuple):
     title: str
     regions: Ints  # TURN_OFF to NO_STATE
     law: Floats
+    setting: tuple[int, ...]  # its phase, and its servers starting and asleep
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -77,8 +78,8 @@ class Answer(ABC):
         """Those of a longer queue, which show what the cut-off bent."""
         return None
 
-    def panels(self) -> list[Panel]:
-        """The likeliest slices of the state, if the policy's thresholds don't say it all."""
+    def panels(self, also: Collection[tuple[int, ...]] = ()) -> list[Panel]:
+        """The likeliest slices of the state and `also` these, unless thresholds say it all."""
         return []
 
     def likeliest(self, count: int) -> list[tuple[tuple[int, ...], float]]:

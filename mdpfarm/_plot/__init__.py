@@ -6,7 +6,6 @@ from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
     from mdpfarm._plot._burstiness import burstiness
-    from mdpfarm._plot._compared_maps import compared_maps
     from mdpfarm._plot._day import day
     from mdpfarm._plot._figures import (
         BLUE,
@@ -18,18 +17,21 @@ if TYPE_CHECKING:
         VERMILION,
         Drawing,
         close,
-        laid_out,
+        figure_files,
+        narrow,
         plain_ticks,
         rendered,
         save,
+        whole_ticks,
     )
     from mdpfarm._plot._frontier import frontier
-    from mdpfarm._plot._narrow import narrow
+    from mdpfarm._plot._labels import literal, readable, require_drawable
+    from mdpfarm._plot._layout import add_legend, laid_out, reflow, space_ticks
     from mdpfarm._plot._page import Html, bullets, element, glossary, page, picture, table, versions
     from mdpfarm._plot._plan import timelines, trade_off
     from mdpfarm._plot._plan_report import plan_report, report_of
     from mdpfarm._plot._sample_path import sample_path
-    from mdpfarm._plot._threshold_map import threshold_map
+    from mdpfarm._plot._threshold_map import compared_maps, threshold_map
     from mdpfarm._plot._transition_diagram import transition_diagram
 else:
     __getattr__ = front_door(__name__)

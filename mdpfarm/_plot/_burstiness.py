@@ -9,13 +9,15 @@ from mdpfarm import _traces
 from mdpfarm._plot._figures import (
     BLUE,
     INK,
+    PALE_BLUE,
     SKY,
     VERMILION,
-    literal,
     new_figure,
     plain_ticks,
     time_axis,
 )
+from mdpfarm._plot._labels import literal
+from mdpfarm._plot._layout import add_legend
 from mdpfarm._support import InputError, shown
 
 if TYPE_CHECKING:
@@ -39,6 +41,7 @@ def burstiness(fit: "Fit", ax: Axes | None = None) -> Axes:
     """
     if not isinstance(fit, _traces.Fit):
         raise InputError(f"{shown(fit)} is not a fit. Pass the result of traces.fit().")
+    own = ax is None
     if ax is None:
         figure, served = new_figure(10, 9 if fit.load_curve else 6.5), fit.service_scv is not None
         layout = ["rr", *["cc"] * bool(fit.load_curve), "bs" if served else "bb"]
@@ -55,20 +58,23 @@ def burstiness(fit: "Fit", ax: Axes | None = None) -> Axes:
     ax.set_title(fit.verdict.partition(":")[0], fontsize=10, loc="left")
     if not fit.burstiness:
         ax.set_axis_off()
-        return ax
+    else:
+        _dispersion(ax, fit)
+    if own or fit.burstiness:
+        add_legend(ax, own=own)
+    return ax
+
+
+def _dispersion(ax: Axes, fit: "Fit") -> None:
     seconds, seen, model, low, high = np.transpose(
         [(one.seconds, one.dispersion, one.model, *one.poisson_range) for one in fit.burstiness]
     )
-    ax.fill_between(
-        seconds, low, high, color=SKY, alpha=0.4, lw=0, label="Poisson, 99% of the time"
-    )
+    ax.fill_between(seconds, low, high, color=PALE_BLUE, lw=0, label="Poisson, 99% of the time")
     if fit.phases:
-        ax.plot(seconds, model, color=VERMILION, label="Two-phase fit")
-    ax.plot(seconds, np.maximum(seen, 1e-3), "o", color=INK, label="Measured")
+        ax.plot(seconds, model, color=VERMILION, ls="-.", label="Two-phase fit")
+    ax.plot(seconds, np.maximum(seen, 1e-3), "o", color=INK, ms=4, label="Measured burstiness")
     ax.set(xscale="log", yscale="log", xlabel="Window (s)", ylabel="Variance of counts / mean")
     plain_ticks(ax.xaxis, ax.yaxis)
-    ax.legend(fontsize="small", frameon=False)
-    return ax
 
 
 def _rate(ax: Axes, fit: "Fit") -> None:
@@ -77,10 +83,9 @@ def _rate(ax: Axes, fit: "Fit") -> None:
     length = min(max(round(length / step), 1) * step, fit.duration) if step else length
     counts, unit = _traces.counts_in(fit.trace, length), time_axis(ax, fit.duration)
     edges = np.arange(len(counts) + 1) * length / unit
-    ax.stairs(counts / length, edges, fill=True, color=BLUE, label=f"Over {length:.3g} s")
-    ax.axhline(fit.arrival_rate, color=INK, lw=1, ls="--", label="Mean")
-    ax.set(ylabel="Requests a second", ylim=(0, 1.25 * counts.max() / length))
-    ax.legend(fontsize="small", frameon=False, ncols=2, loc="upper right")
+    ax.stairs(counts / length, edges, fill=True, color=SKY, label=f"Rate over {length:.3g} s")
+    ax.axhline(fit.arrival_rate, color=INK, lw=1, ls="--", label="Mean rate")
+    ax.set(ylabel="Requests a second", ylim=(0, 1.05 * counts.max() / length))
 
 
 def _curve(ax: Axes, fit: "Fit") -> None:
@@ -96,21 +101,19 @@ def _curve(ax: Axes, fit: "Fit") -> None:
     shown_cycles = seen[:: len(seen) // _CYCLES + 1]
     for k, rates in enumerate(shown_cycles):
         label = None if k else "The log's cycles"
-        ax.stairs(rates, edges, baseline=None, color=SKY, alpha=0.6, lw=0.8, label=label)
+        ax.stairs(rates, edges, baseline=None, color=SKY, lw=0.8, label=label)
     ax.stairs(fit.load_curve, edges, baseline=None, color=VERMILION, lw=2, label="Fitted curve")
     top = max(np.nanmax(shown_cycles, initial=0), *fit.load_curve)
-    ax.set(ylabel="Requests a second", xlim=(0, edges[-1]), ylim=(0, 1.25 * top))
+    ax.set(ylabel="Requests a second", xlim=(0, edges[-1]), ylim=(0, 1.05 * top))
     ax.set_title(f"One cycle, from {fit.load_origin}", fontsize=10, loc="left")
-    ax.legend(fontsize="small", frameon=False, ncols=2, loc="upper right")
 
 
 def _service(ax: Axes, fit: "Fit") -> None:
     assert fit.service_time
     above = np.geomspace(1, max(1 / fit.arrivals, 1e-5), 300)
     times = _traces.tally_of(fit.trace).work_quantiles(1 - above)
-    ax.plot(times, above, color=INK, label="Measured")
-    ax.plot(-fit.service_time * np.log(above), above, color=BLUE, ls="--", label="Exponential")
+    ax.plot(times, above, color=INK, label="Measured service times")
+    ax.plot(-fit.service_time * np.log(above), above, color=BLUE, ls=":", label="Exponential times")
     ax.set(yscale="log", xlabel="Service time (s)", ylabel="Share that takes longer")
     ax.set_xlim(0, 1.1 * times[-1])
     ax.set_title(f"Service times: mean {fit.service_time:.3g} s", fontsize=10, loc="left")
-    ax.legend(fontsize="small", frameon=False)

@@ -1,37 +1,45 @@
 """The threshold map on a clock: how many servers the policy starts or stops at a tick."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap, TwoSlopeNorm
+from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap, ListedColormap
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
 
 from mdpfarm._model import Farm, cycle_ticks, rates_in_tick, setup_ticks
 from mdpfarm._optimum import Habits, Solution, habits_of
-from mdpfarm._plot._figures import BLUE, INK, VERMILION, literal, new_figure
-from mdpfarm._plot._map_parts import Window, draw_time, likely_window, title_of, union
+from mdpfarm._plot._figures import new_figure
+from mdpfarm._plot._map_parts import (
+    BLANK,
+    HOLD,
+    MOST_ADDED,
+    REGIONS,
+    Look,
+    State,
+    Window,
+    around,
+    colour_bar,
+    draw_outline,
+    draw_regions,
+    draw_time,
+    draw_violations,
+    extent_of,
+    keys_of,
+    likely_window,
+    union,
+)
 from mdpfarm._policies import ClockRules, Policy, clock_decisions, clock_rules
 from mdpfarm._support import Floats, Ints
 
-_UNSEEN = "#BDBDBD"
-# The colours jump next to the middle, so that starting one server can't be mistaken for holding.
-_SHADES = LinearSegmentedColormap.from_list(
-    "change",
-    [
-        (0, "#3F8FC6"),
-        (0.497, "#C3DDF0"),
-        (0.498, "#F7F7F5"),
-        (0.502, "#F7F7F5"),
-        (0.503, "#FAE3B4"),
-        (1, "#E08E00"),
-    ],
-    N=1001,
-).with_extremes(bad=_UNSEEN)
+# Darker is more. The stopping side is also hatched, since grey would make the two sides alike.
+_STOPS = LinearSegmentedColormap.from_list("stops", ["#C3DDF0", "#3F8FC6"])
+_STARTS = LinearSegmentedColormap.from_list("starts", ["#F7D590", "#E59A3C", "#B8591B"])
+_STOPPING: Look = REGIONS["Turn off"] | {"fill": False}
+_MOST_STEPS = 4
 
 
 class _Panel(NamedTuple):
@@ -50,44 +58,64 @@ def clocked_map(
     overlay: Policy | None,
     zoom: bool,
     legend: bool,
+    broken: Sequence[State],
     window: Window | None = None,
-) -> Axes:
-    """`threshold_map` for a farm with a tick."""
+) -> tuple[Axes, list[Artist]]:
+    """`drawn_map` for a farm with a tick."""
     farm, habits = solution.farm, habits_of(solution)
     other = None if overlay is None else clock_rules(overlay, farm)
-    moments = list(_moments(farm).items())[: None if ax is None else 1]
-    window = window or union(_panel(habits, place, zoom).window for place, _ in moments)
-    panels = [_panel(habits, place, zoom, window) for place, _ in moments]
-    axes = _new_axes(len(panels)) if ax is None else [ax]
-    changes = [panel.changes for panel in panels]
-    ends = np.concatenate([[-1, 1], *(change[np.isfinite(change)] for change in changes)])
-    norm, lines = TwoSlopeNorm(0, ends.min(), ends.max()), dict[str, Line2D]()
-    for one, panel, change, (_, title) in zip(axes, panels, changes, moments, strict=True):
-        _draw_changes(one, panel.window, change, norm)
-        draw_time(one, panel.window, panel.law, panel.law.max())
-        one.set_ylabel("Servers on" if setup_ticks(farm) == 1 else "Servers on or starting")
-        one.set_title(title, fontsize=10)
-        if other is not None:
-            lines |= _draw_overlay(one, panel.window, _changes(other, panel), _name(overlay))
-    handles: list[Artist] = [
-        Patch(facecolor=_SHADES(shade), edgecolor="0.55", label=label)
-        for label, shade in (("Turn off or cancel", 0.25), ("Hold", 0.5), ("Set up", 0.75))
-    ]
-    if any(np.isnan(change).any() for change in changes):
-        handles.append(Patch(facecolor=_UNSEEN, label="Not solved"))
-    handles.append(Line2D([], [], color=INK, marker="o", ls="", label="Share of ticks (by area)"))
-    handles += lines.values()
-    figure = axes[0].figure
-    if ax is None:
-        figure.suptitle(title_of(solution), fontsize=11)
-        label, ticks = "Servers started (+) or stopped (-) at the tick", _bar_ticks(norm)
-        figure.colorbar(axes[0].images[0], ax=axes, label=label, ticks=ticks, aspect=35)
-        if legend:
-            columns = 3 if lines else len(handles)
-            figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False)
-    elif legend:
-        ax.legend(handles=handles, loc="lower right", fontsize="small")
-    return axes[0]
+    moments, places = _moments(farm), list(dict.fromkeys(one.get("place", 0) for one in broken))
+    for place in [place for place in places if place not in moments][:MOST_ADDED]:
+        moments[place] = f"Time {place * (farm.tick or 0):.6g}"
+    drawn = list(moments) if ax is None else [*places, *moments][:1]
+    points = [(one["jobs"], one["on"] + one.get("starting", 0)) for one in broken]
+    window = window or union(_panel(habits, place, zoom).window for place in drawn)
+    window = around(window, points, Window(0, 10**9, 0, max(farm.servers, window.most_on)))
+    panels = [_panel(habits, place, zoom, window) for place in drawn]
+    axes, lines = _new_axes(len(panels)) if ax is None else [ax], []
+    for one, panel in zip(axes, panels, strict=True):
+        regions = np.nan_to_num(np.sign(panel.changes), nan=2).astype(np.int64)
+        draw_regions(one, extent_of(window), panel.changes, regions, {-1: _STOPPING, 2: BLANK})
+        draw_time(one, window, panel.law, panel.law.max())
+        one.set(xlabel="Jobs", ylabel="Servers on" + " or starting" * (setup_ticks(farm) > 1))
+        one.set_title(moments[panel.place], fontsize=10)
+        if other is not None and overlay is not None:
+            lines += _draw_overlay(one, window, _changes(other, panel), overlay)
+    shade_changes(axes, bar=legend, own=ax is None)
+    settings = [(one, {"place": place}) for one, place in zip(axes, drawn, strict=True)]
+    lines += draw_violations(settings, broken, points)
+    looks = {"Turn off or cancel": REGIONS["Turn off"]} | {
+        k: REGIONS[k] for k in ("Hold", "Set up")
+    }
+    looks |= {"Not solved": BLANK} if any(np.isnan(one.changes).any() for one in panels) else {}
+    return axes[0], [*keys_of(looks, "Share of ticks"), *lines]
+
+
+def shade_changes(axes: Sequence[Axes], *, bar: bool, own: bool) -> None:
+    """Give clocked maps one scale, with a step for each whole number or range of them."""
+    changes = np.concatenate([[0], *(np.ma.compressed(ax.images[0].get_array()) for ax in axes)])
+    stops, starts = _steps(int(-changes.min())), _steps(int(changes.max()))
+    edges = [*(-high - 0.5 for _, high in stops[::-1]), -0.5, 0.5]
+    edges += [high + 0.5 for _, high in starts]
+    colours = [*_STOPS(np.linspace(0, 1, len(stops)))[::-1], HOLD]
+    shades = ListedColormap([*colours, *_STARTS(np.linspace(0, 1, len(starts)))])
+    norm = BoundaryNorm(edges, shades.N)
+    for ax in axes:
+        ax.images[0].set(cmap=shades, norm=norm)
+    if bar:
+        steps = [*stops[::-1], (0, 0), *starts]
+        names = [f"{low}" if low == high else f"{low}\N{EN DASH}{high}" for low, high in steps]
+        strip = colour_bar(axes, "Servers stopped (hatched) or started", names, own=own).ax
+        (strip.axvspan if own else strip.axhspan)(edges[0], -0.5, zorder=3, **_STOPPING)
+
+
+def _steps(most: int) -> list[tuple[int, int]]:
+    """The numbers from 1 to `most`, in a few ranges that widen."""
+    highs = list(range(1, max(most, 1) + 1))
+    if most > _MOST_STEPS:
+        spread = np.geomspace(1, most, _MOST_STEPS).round()
+        highs = [max(int(high), k + 1) for k, high in enumerate(spread)]
+    return list(zip([1, *(high + 1 for high in highs)], highs, strict=False))
 
 
 def clocked_window(solution: Solution) -> Window:
@@ -172,46 +200,7 @@ def _changes(rules: ClockRules, panel: _Panel) -> Floats:
     return changes
 
 
-def _draw_changes(ax: Axes, window: Window, changes: Floats, norm: TwoSlopeNorm) -> None:
-    left, right = window.least_jobs - 0.5, window.most_jobs + 0.5
-    bottom, top = window.least_on - 0.5, window.most_on + 0.5
-    ax.imshow(
-        changes,
-        cmap=_SHADES,
-        norm=norm,
-        origin="lower",
-        aspect="auto",
-        interpolation="nearest",
-        extent=(left, right, bottom, top),
-    )
-    ax.set(xlim=(left, right), ylim=(bottom, top), xlabel="Jobs")
-    for axis in ax.xaxis, ax.yaxis:
-        axis.set_major_locator(
-            MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
-        )
-
-
-def _bar_ticks(norm: TwoSlopeNorm) -> list[int]:
-    """Whole numbers on both sides of 0, since each side has its own scale."""
-    ends = int(norm.vmin or 0), int(norm.vmax or 0)
-    return sorted({round(end * part / 4) for end in ends for part in range(5)})
-
-
-def _name(policy: Policy | None) -> str:
-    """Its text, or only its family where that would crowd the legend."""
-    assert policy is not None
-    return literal(str(policy)) if len(str(policy)) <= 40 else policy.family
-
-
-def _draw_overlay(ax: Axes, window: Window, changes: Floats, name: str) -> dict[str, Line2D]:
-    """Outline the regions in which another policy starts and stops servers."""
-    rows = np.arange(window.least_on, window.most_on + 1)
-    heights, left = np.column_stack((rows - 0.5, rows + 0.5)).ravel(), window.least_jobs - 0.5
-    reached, lines = ~np.isnan(changes[:, 0]), {}
-    for edge, colour, style, label in (
-        (left + (changes <= 0).sum(axis=1), VERMILION, "--", f"{name} starts setups"),
-        (left + (changes < 0).sum(axis=1), BLUE, "-", f"{name} turns off"),
-    ):
-        across = np.repeat(np.where(reached, edge, np.nan), 2)
-        (lines[label],) = ax.plot(across, heights, style, color=colour, lw=1.5, label=label)
-    return lines
+def _draw_overlay(ax: Axes, window: Window, changes: Floats, policy: Policy) -> list[Line2D]:
+    left = np.where(np.isnan(changes[:, 0]), np.nan, window.least_jobs - 0.5)
+    starts, stops = left + (changes <= 0).sum(axis=1), left + (changes < 0).sum(axis=1)
+    return draw_outline(ax, np.arange(window.least_on, window.most_on + 1), starts, stops, policy)

@@ -2,11 +2,11 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from mdpfarm._model import Farm, cycle_ticks, cycle_time, setup_ticks
 from mdpfarm._optimum import Habits, Solution, habits_of, quantile
-from mdpfarm._plot._figures import BLUE, INK, ORANGE, new_figure
+from mdpfarm._plot._figures import BLUE, INK, ORANGE, PALE_BLUE, new_figure, whole_ticks
+from mdpfarm._plot._layout import add_legend
 from mdpfarm._plot._map_parts import require_solution, title_of
 from mdpfarm._support import Floats, InputError
 
@@ -29,7 +29,7 @@ def day(solution: Solution, ax: Axes | None = None) -> Axes:
     habits, rise = habits_of(solution), _steepest_rise(farm)
     if ax is not None:
         _draw(ax, habits, 0, cycle_ticks(farm))
-        ax.legend(fontsize="small")
+        add_legend(ax, own=False)
         return ax
     whole: Axes
     if rise and cycle_ticks(farm) >= _ZOOM_FROM_SETUPS * setup_ticks(farm):
@@ -43,10 +43,8 @@ def day(solution: Solution, ax: Axes | None = None) -> Axes:
         whole = new_figure(9.5, 5.2).subplots()
     _draw(whole, habits, 0, cycle_ticks(farm))
     whole.set_ylim(bottom=0)
-    figure = whole.figure
-    figure.suptitle(title_of(solution), fontsize=11)
-    handles = whole.get_legend_handles_labels()[0]
-    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
+    whole.figure.suptitle(title_of(solution), fontsize=11)
+    add_legend(whole, own=True)
     return whole
 
 
@@ -77,8 +75,7 @@ def _draw(ax: Axes, habits: Habits, first: int, last: int) -> None:
         edges,
         baseline=low,
         fill=True,
-        color=BLUE,
-        alpha=0.22,
+        color=PALE_BLUE,
         lw=0,
         label="Servers on (5% to 95%)",
     )
@@ -94,7 +91,7 @@ def _draw(ax: Axes, habits: Habits, first: int, last: int) -> None:
     ax.use_sticky_edges = False
     ax.autoscale_view()
     ax.set(xlim=(edges[0], edges[-1]), xlabel="Time in the cycle", ylabel="Servers")
-    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    whole_ticks(ax.yaxis)
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
 

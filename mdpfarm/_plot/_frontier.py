@@ -18,6 +18,8 @@ from mdpfarm._plot._figures import (
     new_figure,
     plain_ticks,
 )
+from mdpfarm._plot._labels import readable
+from mdpfarm._plot._layout import add_legend
 from mdpfarm._support import InputError, shown
 from mdpfarm._tuning import Frontier
 
@@ -39,7 +41,7 @@ def frontier(result: Frontier, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(result, Frontier):
         raise InputError(f"{shown(result)} is not a frontier. Pass the result of frontier().")
-    farm, gaps = result.farm, None
+    farm, gaps, own = result.farm, None, ax is None
     if ax is None:
         figure = new_figure(12 if result.curves else 7, 5.4)
         ax, *others = figure.subplots(1, 1 + bool(result.curves), squeeze=False)[0]
@@ -55,15 +57,15 @@ def frontier(result: Frontier, ax: Axes | None = None) -> Axes:
     powers = np.array([point.mean_power for point in result.points])
     # An edge is straight only on linear axes, so it is drawn in pieces.
     fine = np.unique(np.concatenate((times, np.geomspace(times[0], times[-1], 300))))
-    ax.plot(fine, np.interp(fine, times, powers), color=INK, lw=1.8, label="frontier", zorder=3)
-    ax.plot(times, powers, ".", color=INK, markersize=3, zorder=3)
+    ax.plot(fine, np.interp(fine, times, powers), color=INK, lw=1.8, label="Frontier", zorder=3)
+    ax.plot(times, powers, ".", color=INK, markersize=5, zorder=3, label="Optimal policies")
 
     reach = max(times[-1], 1.5 * times[0])
     styles = zip(result.curves.items(), itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
     for (family, curve), colour, marker in styles:
         x = np.array([metrics.mean_response_time for _, metrics in curve])
         y = np.array([metrics.mean_power for _, metrics in curve])
-        label = f"{family} (other hardware)" if family == "sleep" else family
+        label = readable(family) + " (other hardware)" * (family == "sleep")
         size = 7 if len(x) == 1 or family == "static" else 4  # Other families include static ones.
         style = {"color": colour, "marker": marker, "markersize": size, "ls": ""}
         ax.plot(x, y, label=label, **style)  # type: ignore[arg-type]
@@ -74,17 +76,17 @@ def frontier(result: Frontier, ax: Axes | None = None) -> Axes:
     if result.best:
         best = result.best.metrics
         ax.plot(best.mean_response_time, best.mean_power, "o", ms=13, mfc="none", mec=INK, mew=1.5,
-                label="best for the goal", zorder=4)  # fmt: skip
+                label="Best for the goal", zorder=4)  # fmt: skip
     if result.max_response_time and not result.percentile:
-        ax.axvline(result.max_response_time, color="0.4", linestyle="--", lw=1, label="limit")
+        ax.axvline(result.max_response_time, color="0.4", linestyle="--", lw=1, label="Limit")
 
     _time_axis(ax, times[0], reach, "Mean power")
-    ax.legend(fontsize="small", ncols=2)
     if gaps is not None:
         gaps.set_yscale("log")
         gaps.yaxis.set_major_formatter(StrMethodFormatter("{x:g}%"))
         label = f"Least gap to the optimum, for beta up to {result.points[-1].beta:.3g}"
         _time_axis(gaps, times[0], reach, label)
+    add_legend(ax, own=own)
     return ax
 
 

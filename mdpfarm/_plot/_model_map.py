@@ -8,30 +8,44 @@ other variables a row.
 import itertools
 import math
 import textwrap
-from collections.abc import Mapping
-from typing import Any, NamedTuple, cast
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap, Normalize
-from matplotlib.lines import Line2D
-from matplotlib.patches import Patch, PathPatch
-from matplotlib.path import Path
-from matplotlib.ticker import MaxNLocator
 
 from mdpfarm._optimum import ModelSolution
-from mdpfarm._plot._figures import INK, literal, new_figure
-from mdpfarm._plot._map_parts import REGIONS, Window, draw_time, likely_window, sampled
+from mdpfarm._plot._figures import new_figure, whole_ticks
+from mdpfarm._plot._labels import literal, readable
+from mdpfarm._plot._layout import add_legend
+from mdpfarm._plot._map_parts import (
+    BLANK,
+    HOLD,
+    MOST_ADDED,
+    REGIONS,
+    Extent,
+    Look,
+    State,
+    Window,
+    around,
+    colour_bar,
+    draw_regions,
+    draw_time,
+    draw_violations,
+    hatched,
+    keys_of,
+    likely_window,
+    require_variables,
+    sampled,
+)
 from mdpfarm._support import Flags, Floats, InputError, Ints, clipped, shown, unknown
 
-_HOLD, _NO_STATE = REGIONS["Hold"], REGIONS["No such state"]
 # Its lightness falls steadily, and black dots still show on the darkest.
-_SHADES = LinearSegmentedColormap.from_list("control", [_HOLD, "#F7D590", "#E59A3C", "#B8591B"])
+_SHADES = LinearSegmentedColormap.from_list("control", [HOLD, "#F7D590", "#E59A3C", "#B8591B"])
 _MOVE_FILLS = "#A9CFEA", "#B5E3D4", "#E3BCD2", "#D5D0F0"
-_HATCHES, _HATCH_INK = ("///", "\\\\\\", "xxx", "|||", "---", "+++", "ooo"), "#3D6A8A"
+_HATCHES = "///", "\\\\\\", "xxx", "|||", "---", "+++", "ooo"
 # A control with more values than this gets a continuous scale.
 _FEW_VALUES = 8
 _LIKELIEST_ROWS, _MOST_ROWS = 3, 24
@@ -40,7 +54,7 @@ _LIKELIEST_ROWS, _MOST_ROWS = 3, 24
 class _Slice(NamedTuple):
     """The states that share the other variables' values, by place along y and x. -1 is none."""
 
-    title: str
+    setting: State
     states: Ints
     law: Floats
 
@@ -54,6 +68,7 @@ def model_map(
     control: str | None,
     zoom: bool | None,
     legend: bool,
+    broken: Sequence[State],
 ) -> Axes:
     """`threshold_map` for a model."""
     policy, grid = found._decisions, found._solved.grid
@@ -62,10 +77,14 @@ def model_map(
     x, y = _axes(found, x, y, fixed)
     if control is not None and control not in list(policy.controls):
         raise unknown("control", control, policy.controls)
+    require_variables(broken, {x, y or x})
     across = grid.ranges[x][: policy.trusted[x] + 1 if x in policy.trusted else None]
     up = grid.ranges[y][: policy.trusted[y] + 1 if y in policy.trusted else None] if y else range(1)
-    slices = _slices(found, {x: np.array(across)} | ({y: np.c_[up]} if y else {}), fixed, ax)
-    window = _window(found, slices, zoom)
+    axes = {x: np.array(across)} | ({y: np.c_[up]} if y else {})
+    slices = _slices(found, axes, fixed, ax, broken)
+    points = [(state[x], state[y] if y else 0) for state in broken]
+    cells = [((a - across.start) // across.step, (b - up.start) // up.step) for a, b in points]
+    window = around(_window(found, slices, zoom), cells, Window(0, len(across) - 1, 0, len(up) - 1))
     rows = sampled(window.least_on, window.most_on)[:, None]
     tables = [one.states[rows, sampled(window.least_jobs, window.most_jobs)] for one in slices]
     seen = np.concatenate([table[table >= 0] for table in tables])
@@ -91,34 +110,33 @@ def model_map(
         for panel, one, table in zip(column, slices, tables, strict=True):
             shade = _shade(policy.controls[name][table], values) if values else 0 * table
             _draw_regions(panel, extent, table >= 0, policy.move[table], shade, scale)
-            panel.set_title(one.title, fontsize=10, pad=3)
-            panel.set(xlabel=x, ylabel=y, **({} if y else {"yticks": []}))
+            panel.set_title(_words(one.setting), fontsize=10, pad=3)
+            panel.set(xlabel=readable(x), **({"ylabel": readable(y)} if y else {"yticks": []}))
             if ax is None:
-                panel.label_outer()
+                panel.xaxis.label.set_visible(panel is column[-1])
+                panel.yaxis.label.set_visible(name == controls[0])
         if values and legend:
-            _colour_bar(list(column), scale, name, values, flat=ax is None)
+            names = [] if _is_continuous(values) else list(map(_value, values))
+            bar = colour_bar(list(column), readable(name), names, own=ax is None)
+            if not names and isinstance(values[0], int):
+                whole_ticks(bar.ax.xaxis if ax is None else bar.ax.yaxis)
     for row, one in zip(panels, slices, strict=True):
         for panel in row:
             if dots := draw_time(panel, window, one.law, peak, widest=13):
                 places = np.asarray(dots.get_offsets())
                 dots.set_offsets(places * (across.step, up.step) + (across.start, up.start))
 
+    settings = [
+        (panel, one.setting) for row, one in zip(panels, slices, strict=True) for panel in row
+    ]
+    marks = draw_violations(settings, broken, points)
+    first: Axes = panels[0, 0]
     if legend:
         made = np.unique(policy.move[seen]).tolist()
-        handles: list[Artist] = [
-            Patch(label=literal(policy.move_names[k]), **_hatched(k)) for k in made if k >= 0
-        ]
-        plain = {"no move": _HOLD} if policy.move_names and not levels else {}
-        plain |= {"no such state": _NO_STATE} if any((one < 0).any() for one in tables) else {}
-        handles += [Patch(fc=fill, ec="0.55", label=label) for label, fill in plain.items()]
-        handles.append(Line2D([], [], color=INK, marker="o", ls="", label="time spent (by area)"))
-        style: dict[str, Any] = {"handles": handles, "handleheight": 1.2, "columnspacing": 1}
-        if ax is None:
-            columns = 3 if len(handles) == 3 else 2
-            figure.legend(loc="outside lower center", ncols=columns, frameon=False, **style)
-        else:
-            ax.legend(loc="lower right", fontsize="x-small", **style)
-    first: Axes = panels[0, 0]
+        looks = {readable(policy.move_names[k]): _hatched(k) for k in made if k >= 0}
+        looks |= {"No move": REGIONS["Hold"]} if policy.move_names and not levels else {}
+        looks |= {"No such state": BLANK} if any((one < 0).any() for one in tables) else {}
+        add_legend(first, [*keys_of(looks), *marks], own=ax is None)
     return first
 
 
@@ -140,9 +158,16 @@ def _axes(
 
 
 def _slices(
-    found: ModelSolution, axes: Mapping[str, Ints], fixed: Mapping[str, Any], ax: Axes | None
+    found: ModelSolution,
+    axes: Mapping[str, Ints],
+    fixed: Mapping[str, Any],
+    ax: Axes | None,
+    broken: Sequence[State],
 ) -> list[_Slice]:
-    """One for each setting that is `fixed`, with the remaining variables at their likeliest."""
+    """One for each setting that is `fixed`, with the remaining variables at their likeliest.
+
+    Settings that hold a `broken` state are added, or on `ax` come first.
+    """
     grid, run, trusted = found._solved.grid, found._solved.long_run, found._decisions.trusted
     others = [name for name in grid.ranges if name not in axes]
     listed = {name: list(one) if np.iterable(one) else [one] for name, one in fixed.items()}
@@ -170,13 +195,23 @@ def _slices(
         mass = np.bincount(place.ravel(), run.shares * (matching + 1e-12))
         likeliest = np.argsort(-mass)[: _LIKELIEST_ROWS if count == 1 and ax is None else 1]
         settings += [setting | dict(zip(free, rests[k], strict=True)) for k in sorted(likeliest)]
+    theirs = dict.fromkeys(tuple(state.get(name, 0) for name in others) for state in broken)
+    wanted = [dict(zip(others, values, strict=True)) for values in theirs]
+    wanted = [
+        one
+        for one in wanted
+        if all(one[name] in listed.get(name, grid.ranges[name]) for name in others)
+    ]
+    added = [one for one in wanted if one not in settings][:MOST_ADDED]
+    if added:
+        settings = sorted([*settings, *added], key=lambda one: [one[name] for name in others])
     slices = []
-    for setting in settings:
+    for setting in settings if ax is None else wanted[:1] or settings:
         states = np.atleast_2d(grid.numbers({**axes, **setting}))
-        title = ", ".join(f"{name} = {setting[name]}" for name in others)
+        ordered = {name: setting[name] for name in others}
         if states.max() < 0:
-            raise InputError(f"no state has {title}. Fix values that are allowed().")
-        slices.append(_Slice(title, states, np.where(states >= 0, shares[states], 0.0)))
+            raise InputError(f"no state has {_words(ordered)}. Fix values that are allowed().")
+        slices.append(_Slice(ordered, states, np.where(states >= 0, shares[states], 0.0)))
     return slices
 
 
@@ -233,73 +268,37 @@ def _scale(levels: list[Any]) -> ScalarMappable:
     return ScalarMappable(BoundaryNorm(np.arange(count + 1) - 0.5, steps.N), steps)
 
 
-def _hatched(move: int) -> dict[str, Any]:
-    fill, hatch = _MOVE_FILLS[move % len(_MOVE_FILLS)], _HATCHES[move % len(_HATCHES)]
-    return {"facecolor": fill, "hatch": hatch, "edgecolor": _HATCH_INK, "linewidth": 0}
+def _hatched(move: int) -> Look:
+    return hatched(_MOVE_FILLS[move % len(_MOVE_FILLS)], _HATCHES[move % len(_HATCHES)])
 
 
 def _draw_regions(
-    ax: Axes,
-    extent: tuple[float, float, float, float],
-    exists: Flags,
-    move: Any,
-    shade: Any,
-    scale: ScalarMappable,
+    ax: Axes, extent: Extent, exists: Flags, move: Any, shade: Any, scale: ScalarMappable
 ) -> None:
-    """Shade the states, hatch those with a move, and rule a line wherever the decision changes."""
-    ax.set_facecolor(_NO_STATE)
-    ax.imshow(
-        np.ma.masked_where(~exists, shade),
-        cmap=scale.cmap,
-        norm=cast("Normalize", scale.norm),
-        origin="lower",
-        aspect="auto",
-        interpolation="nearest",
-        extent=extent,
-    )
-    ax.set(xlim=extent[:2], ylim=extent[2:])
-    xs = np.linspace(*extent[:2], exists.shape[1] + 1)
-    ys = np.linspace(*extent[2:], exists.shape[0] + 1)
-    for k in np.unique(move[exists & (move >= 0)]).tolist():
-        # A box for each run of such states along a row.
-        row, edge = np.nonzero(np.diff(np.pad(exists & (move == k), ((0, 0), (1, 1)))))
-        x0, x1, y0, y1 = xs[edge[::2]], xs[edge[1::2]], ys[row[::2]], ys[row[::2] + 1]
-        boxes = np.transpose([(x0, y0), (x1, y0), (x1, y1), (x0, y1)], (2, 0, 1))
-        ax.add_artist(PathPatch(Path.make_compound_path_from_polys(boxes), **_hatched(k)))
     # On a continuous scale only the least value, which is often "none", is set apart.
     band = shade if isinstance(scale.norm, BoundaryNorm) else shade > scale.norm.vmin
-    region = np.where(exists, np.where(move >= 0, -2 - move, band), -1)
-    row, at = np.nonzero(np.diff(region, axis=1))
-    upright = np.transpose([(xs[at + 1], ys[row]), (xs[at + 1], ys[row + 1])], (2, 0, 1))
-    row, at = np.nonzero(np.diff(region, axis=0))
-    level = np.transpose([(xs[at], ys[row + 1]), (xs[at + 1], ys[row + 1])], (2, 0, 1))
-    ax.add_collection(LineCollection([*upright, *level], colors="0.3", linewidths=0.6), False)
-    for axis in ax.xaxis, ax.yaxis:
-        ticks = MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
-        axis.set_major_locator(ticks)
+    regions = np.where(exists, np.where(move >= 0, -2 - move, band), -1)
+    looks = {-2 - k: _hatched(k) for k in range(move.max() + 1)} | {-1: BLANK}
+    shades = np.ma.masked_where(~exists, shade)
+    draw_regions(ax, extent, shades, regions, looks, cmap=scale.cmap, norm=scale.norm)
 
 
-def _colour_bar(
-    panels: list[Axes], scale: ScalarMappable, name: str, levels: list[Any], *, flat: bool
-) -> None:
-    """Below a new figure's column, or beside the user's axes."""
-    place: dict[str, Any] = {"location": "bottom", "aspect": 22, "pad": 0.03} if flat else {}
-    bar = panels[0].figure.colorbar(scale, ax=panels, label=literal(name), **place)
-    if not _is_continuous(levels):
-        texts = [f"{one:.3g}" if isinstance(one, float) else literal(str(one)) for one in levels]
-        bar.set_ticks(range(len(levels)), labels=texts)
-        bar.minorticks_off()
-    elif isinstance(levels[0], int):
-        bar.locator = MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10])
+def _words(setting: State) -> str:
+    return ", ".join(f"{readable(name)} = {value}" for name, value in setting.items())
+
+
+def _value(level: Any) -> str:
+    return f"{level:.3g}" if isinstance(level, float) else literal(str(level))
 
 
 def _title(found: ModelSolution) -> str:
     """The problem and its cost."""
     name, parameters = found._about
-    policy = clipped(str(found.rule or "Optimal policy"), 60)
+    policy = readable(clipped(str(found.rule or "Optimal policy"), 60)).replace(r"\$", "$")
     cost = f"{'discounted cost' if found.discount_rate else 'cost'} {found.cost:.6g}"
     values = ", ".join(
-        f"{key}={f'{value:.4g}' if isinstance(value, float) else clipped(str(value), 20)}"
+        f"{key.replace('_', ' ')} "
+        + (f"{value:.4g}" if isinstance(value, float) else clipped(str(value), 20))
         for key, value in parameters.items()
     )
     cut = ", bent by the cut-off" * bool(found.warnings)

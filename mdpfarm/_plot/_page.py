@@ -7,7 +7,7 @@ import platform
 import re
 from collections.abc import Iterable, Sequence
 
-from mdpfarm._plot._figures import DPI
+from mdpfarm._plot._layout import DPI
 
 _NARROW = "(max-width: 62rem)"
 # At this many pixels to an inch, the figures' smallest text, of 8 points, is 10 pixels high.

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from matplotlib.patches import StepPatch
 
 from mdpfarm import _planning
@@ -14,14 +13,15 @@ from mdpfarm._plot._figures import (
     GREEN,
     INK,
     ORANGE,
+    PALE_BLUE,
     PURPLE,
-    SKY,
     VERMILION,
-    literal,
     new_figure,
     plain_ticks,
     time_axis,
 )
+from mdpfarm._plot._labels import literal, readable
+from mdpfarm._plot._layout import add_legend
 from mdpfarm._support import InputError, shown
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ def trade_off(plan: "Plan", ax: Axes | None = None) -> Axes:
     _require_plan(plan)
     if ax is not None:
         _scatter(ax, plan, held_out=True)
-        ax.legend(fontsize="small", ncols=2)
+        add_legend(ax, own=False)
         return ax
     figure = new_figure(10.5, 5)
     early, later = figure.subplots(1, 2, sharex=True, sharey=True)
@@ -70,12 +70,7 @@ def trade_off(plan: "Plan", ax: Axes | None = None) -> Axes:
     _scatter(later, plan, held_out=True)
     later.set_ylabel("")
     figure.suptitle(literal(plan.trace.headline), fontsize=11)
-    keys = {
-        label: handle
-        for panel in (early, later)
-        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
-    }
-    figure.legend(keys.values(), keys, loc="outside right center", frameon=False, fontsize=9)
+    add_legend(later, own=True)
     assert isinstance(later, Axes)
     return later
 
@@ -89,7 +84,7 @@ def _scatter(ax: Axes, plan: "Plan", *, held_out: bool) -> None:
         (marker, colour, size), seen = looks[one.name], one.held_out if held_out else one.tuning
         point = seen.mean_servers, min(seen.value, top)
         (dot,) = ax.plot(*point, marker, color=colour, ms=size, mec="white", mew=0.7)
-        dot.set(label=one.name, zorder=3 if one is plan.fallback else 2)
+        dot.set(label=readable(one.name), zorder=3 if one is plan.fallback else 2)
         if one is best:
             ax.vlines(point[0], *np.minimum(seen.value_interval, top), color=ORANGE, zorder=1)
             ax.plot(*point, "o", ms=20, mfc="none", mec=ORANGE, mew=2, zorder=1)
@@ -118,7 +113,7 @@ def _scatter(ax: Axes, plan: "Plan", *, held_out: bool) -> None:
     ax.set(xscale="log", yscale="log", xlabel="Mean servers paid for")
     ax.set_ylabel(f"{target.name} of response time (s)")
     ax.set_title("Held out" if held_out else "In tuning", fontsize=10, loc="left")
-    ax.margins(0.08)
+    ax.margins(0.08, 0.14)
     plain_ticks(ax.xaxis, ax.yaxis)
 
 
@@ -150,26 +145,21 @@ def timelines(plan: "Plan", names: Sequence[str] | None = None) -> Axes:
         colour, dashes = _LINES[k % len(_LINES)]
         edges = np.linspace(0, plan.held_out.end / unit, len(one.values) + 1)
         last.stairs(
-            one.values, edges, baseline=None, color=colour, ls=dashes, lw=1.4, label=one.name
+            one.values,
+            edges,
+            baseline=None,
+            color=colour,
+            ls=dashes,
+            lw=1.4,
+            label=readable(one.name),
         )
     last.axhline(plan.target.seconds, color=INK, lw=1, label="Target")
     last.set(yscale="log", ylabel=f"{plan.target.name} (s)")
     last.set_title("Response times, by time of arrival", fontsize=10, loc="left")
-    last.legend(
-        fontsize="small", ncols=5, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.97)
-    )
     plain_ticks(last.yaxis)
     for panel in *panels, last:
-        panel.axvline(plan.held_out.start / unit, color=INK, lw=1, ls="--")
-    handles, labels = panels[0].get_legend_handles_labels()
-    split = Line2D([], [], color=INK, lw=1, ls="--")
-    figure.legend(
-        [*handles, split],
-        [*labels, "Tuning ends"],
-        loc="outside lower center",
-        ncols=4,
-        frameon=False,
-    )
+        panel.axvline(plan.held_out.start / unit, color=INK, lw=1, ls="--", label="Tuning ends")
+    add_legend(last, own=True)
     figure.suptitle(literal(plan.trace.headline), fontsize=11)
     assert isinstance(panels[0], Axes)
     return panels[0]
@@ -179,7 +169,7 @@ def _servers(ax: Axes, one: "Candidate", unit: float) -> None:
     line, edges = one.timeline, one.timeline.edges / unit
     on, later = line.servers_on, one.held_out
     steps = (
-        StepPatch(on, edges, color=SKY, lw=0, alpha=0.6, label="Servers on"),
+        StepPatch(on, edges, color=PALE_BLUE, lw=0, label="Servers on"),
         StepPatch(on + line.setups, edges, color=ORANGE, lw=0, label="In setup"),
         StepPatch(line.jobs / one.farm.slots, edges, fill=False, color=INK, lw=0.6, label=_LOAD),
     )
@@ -187,7 +177,7 @@ def _servers(ax: Axes, one: "Candidate", unit: float) -> None:
     for patch in steps:  # The limits are set, so `stairs` would only spend time on finding them.
         ax.add_artist(patch)
     outcome = "met" if later.meets_target else "missed"
-    title = f"{one.name}: {later.mean_servers:.3g} servers held out, target {outcome}"
+    title = f"{readable(one.name)}: {later.mean_servers:.3g} servers held out, target {outcome}"
     ax.set_title(title, fontsize=10, loc="left")
     ax.set_ylabel("Servers")
 

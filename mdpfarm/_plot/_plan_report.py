@@ -4,8 +4,7 @@ import importlib.metadata
 from typing import TYPE_CHECKING
 
 from mdpfarm import _planning
-from mdpfarm._plot._figures import close, rendered
-from mdpfarm._plot._narrow import narrow
+from mdpfarm._plot._figures import close, narrow, rendered
 from mdpfarm._plot._page import Html, bullets, element, glossary, page, picture, table, versions
 from mdpfarm._plot._plan import timelines, trade_off
 

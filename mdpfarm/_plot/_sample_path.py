@@ -4,9 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
-from mdpfarm._plot._figures import BLUE, INK, ORANGE, SKY, new_figure
+from mdpfarm._plot._figures import (
+    BLUE,
+    INK,
+    PALE_BLUE,
+    PALE_ORANGE,
+    new_figure,
+    whole_ticks,
+)
+from mdpfarm._plot._labels import readable
+from mdpfarm._plot._layout import add_legend
 from mdpfarm._simulation import Simulation
 from mdpfarm._support import InputError, shown, time_value
 
@@ -62,11 +70,7 @@ def sample_path(
         _draw(panel, run, duration)
     panels[-1].set_xlabel("Time since the warm-up")
     panels[0].set_ylim(bottom=0)
-    if ax is None:
-        entries = panels[0].get_legend_handles_labels()
-        figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
-    else:
-        ax.legend(fontsize="small", ncols=3)
+    add_legend(panels[0], own=ax is None)
     return panels[0]
 
 
@@ -80,10 +84,10 @@ def _draw(ax: Axes, run: Simulation, duration: float) -> None:
     changes = np.append(True, (np.diff(on) != 0) | (np.diff(setups) != 0))
     changes[-1] = True
     at, on, setups = times[:end][changes], on[changes], setups[changes]
-    ax.fill_between(at, on, step="post", color=SKY, alpha=0.45, lw=0, label="Servers on")
-    ax.fill_between(at, on, on + setups, step="post", color=ORANGE, alpha=0.7, lw=0,
+    ax.fill_between(at, on, step="post", color=PALE_BLUE, lw=0, label="Servers on")
+    ax.fill_between(at, on, on + setups, step="post", color=PALE_ORANGE, lw=0,
                     label="Servers in setup")  # fmt: skip
     ax.plot(at, on, drawstyle="steps-post", color=BLUE, lw=1.2)
     ax.set(xlim=(0, duration), ylabel="Jobs or servers")
-    ax.set_title(f"{run.name}: cost {run.cost:.4g}", fontsize=10, loc="left")
-    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    ax.set_title(f"{readable(run.name)}: cost {run.cost:.4g}", fontsize=10, loc="left")
+    whole_ticks(ax.yaxis)

@@ -1,20 +1,45 @@
 """A policy's Markov chain, drawn as a transition diagram."""
 
+import math
 from typing import Any
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MultipleLocator
+from matplotlib.patches import Circle, FancyArrowPatch
 
 from mdpfarm._catalogue import PolicyLike, as_policy
 from mdpfarm._model import Farm
 from mdpfarm._optimum import transition_graph
-from mdpfarm._plot._figures import BLUE, GREEN, INK, PURPLE, VERMILION, new_figure
+from mdpfarm._plot._figures import BLUE, GREEN, INK, PURPLE, VERMILION, new_figure, whole_ticks
+from mdpfarm._plot._labels import readable
+from mdpfarm._plot._layout import add_legend
 from mdpfarm._support import InputError
 
-_EVENTS = {"arrival": BLUE, "departure": GREEN, "setup": VERMILION, "turn-off": PURPLE}
+_EVENTS = {
+    "arrival": (BLUE, "-"),
+    "departure": (GREEN, "--"),
+    "setup": (VERMILION, "-."),
+    "turn-off": (PURPLE, ":"),
+}
 _MOST_STATES = 400
-_NODE = 520
+_RADIUS, _BEND = 0.19, 0.3
+
+
+class _Sizer(Artist):
+    """Drawn first, it scales the diagram's text and arrows to the room that a state has."""
+
+    zorder = -1
+
+    def draw(self, renderer: Any) -> None:
+        ax: Any = self.axes
+        cell = 72 * ax.bbox.width / ax.figure.dpi / ax.viewLim.width
+        for text in ax.texts:
+            text.set_fontsize(min(8, 0.18 * cell, 0.62 * cell / len(text.get_text())))
+        for patch in ax.patches:
+            patch.set_linewidth(min(1, cell / 45))
+            if isinstance(patch, FancyArrowPatch):
+                patch.set_mutation_scale(min(10, cell / 6))
 
 
 def transition_diagram(
@@ -35,8 +60,6 @@ def transition_diagram(
     >>> farm = mf.Farm(servers=2, arrival_rate=1, setup_time=5)
     >>> mf.plot.save(mf.plot.transition_diagram(farm, "setup"), "states.png")
     """
-    import networkx as nx
-
     graph = transition_graph(farm, policy, max_jobs=max_jobs, beta=beta)
     if not 0 < len(graph) <= _MOST_STATES:
         raise InputError(
@@ -45,43 +68,40 @@ def transition_diagram(
         )
     places = {state: (state[1], state[0]) for state in graph}
     jobs, on = zip(*places.values(), strict=True)
+    own = ax is None
     if ax is None:
         width, height = max(jobs) - min(jobs) + 1, max(on) - min(on) + 1
         ax = new_figure(max(1.15 * width + 1, 6), 1.15 * height + 1.4).subplots()
-        ax.set_title(f"The chain of {as_policy(policy)}, to {max(jobs)} jobs", fontsize=11)
+        title = f"{readable(str(as_policy(policy)))}: the chain up to {max(jobs)} jobs"
+        ax.figure.suptitle(title, fontsize=11)
 
-    fills = ["#F7D590" if graph.nodes[state]["setups"] else "#F7F7F5" for state in graph]
-    nx.draw_networkx_nodes(graph, places, ax=ax, node_size=_NODE, node_color=fills, edgecolors=INK)
-    names = {state: "{},{}".format(*state) for state in graph}
-    nx.draw_networkx_labels(graph, places, names, ax=ax, font_size=8)
-    handles = [Line2D([], [], marker="o", color=INK, mfc="#F7D590", ls="", label="setups running")]
-    for event, colour in _EVENTS.items():
-        rates = {
-            (a, b): f"{d['rate']:.3g}" for a, b, d in graph.edges.data() if d["event"] == event
-        }
-        if rates:
-            style: dict[str, Any] = {
-                "ax": ax,
-                "node_size": _NODE,
-                "connectionstyle": "arc3,rad=-0.25",
-            }
-            nx.draw_networkx_edges(graph, places, list(rates), edge_color=colour, **style)
-            box = {"boxstyle": "round,pad=0.1", "color": "white"}
-            nx.draw_networkx_edge_labels(
-                graph,
-                places,
-                rates,
-                font_color=colour,
-                font_size=7,
-                rotate=False,
-                bbox=box,
-                **style,
-            )
-            handles.append(Line2D([], [], color=colour, label=event))
-    ax.tick_params(left=True, bottom=True, labelleft=True, labelbottom=True)
-    for axis in ax.xaxis, ax.yaxis:
-        axis.set_major_locator(MultipleLocator(1))
-    ax.set(xlim=(min(jobs) - 0.5, max(jobs) + 0.5), ylim=(min(on) - 0.5, max(on) + 0.9))
-    ax.set(xlabel="Jobs", ylabel="Servers on")
-    ax.legend(handles=handles, loc="upper center", ncols=len(handles), frameon=False, fontsize=8)
+    centred: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 8, "in_layout": False}
+    nodes = {}
+    for state, place in places.items():
+        fill = "#F7D590" if graph.nodes[state]["setups"] else "white"
+        nodes[state] = ax.add_patch(Circle(place, _RADIUS, fc=fill, ec=INK))
+        ax.text(*place, "{},{}".format(*state), **centred)
+    for a, b, edge in graph.edges.data():
+        (colour, dashes), (x0, y0), (x1, y1) = _EVENTS[edge["event"]], places[a], places[b]
+        arrow = FancyArrowPatch(
+            places[a], places[b], arrowstyle="-|>", connectionstyle=f"arc3,rad={-_BEND}",
+            patchA=nodes[a], patchB=nodes[b], shrinkA=0, shrinkB=0, color=colour, ls=dashes,
+        )  # fmt: skip
+        ax.add_artist(arrow)
+        # Each rate lies just outside the middle of its arc.
+        out = _BEND / 2 + (0.11 if y0 == y1 else 0) / math.hypot(x1 - x0, y1 - y0)
+        middle = (x0 + x1) / 2 - out * (y1 - y0), (y0 + y1) / 2 + out * (x1 - x0)
+        box = {"boxstyle": "square,pad=0.05", "fc": "white", "lw": 0}
+        ax.text(*middle, f"{edge['rate']:.3g}", color=colour, bbox=box, **centred)
+    ax.add_artist(_Sizer()).set_in_layout(False)
+    whole_ticks(ax.xaxis, ax.yaxis)
+    ax.set(xlim=(min(jobs) - 0.5, max(jobs) + 0.5), ylim=(min(on) - 0.5, max(on) + 0.5))
+    ax.set(xlabel="Jobs", ylabel="Servers on", aspect="equal")
+    handles = [Line2D([], [], marker="o", color=INK, mfc="#F7D590", ls="", label="Setups running")]
+    handles += [
+        Line2D([], [], color=colour, ls=dashes, label=event.capitalize())
+        for event, (colour, dashes) in _EVENTS.items()
+        if any(kind == event for *_, kind in graph.edges.data("event"))
+    ]
+    add_legend(ax, handles, own=own)
     return ax

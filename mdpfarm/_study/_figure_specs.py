@@ -8,7 +8,7 @@ from typing import Any
 
 from mdpfarm._study._commands import Command
 from mdpfarm._study._results import Results
-from mdpfarm._support import InputError, shown, unknown
+from mdpfarm._support import InputError, figure_size, shown, unknown
 
 MOST_LABELS = 16
 _KINDS = ("line", "scatter", "heatmap", "threshold-maps")
@@ -18,7 +18,7 @@ _NEEDS = {"line": "x y", "scatter": "x y", "heatmap": "x y colour", "threshold-m
 
 @dataclass(frozen=True, kw_only=True)
 class FigureSpec:
-    """One [[figures]] table. Every field but the first three and the scales names columns."""
+    """One [[figures]] table. `x`, `y`, `colour` and `panels` name columns."""
 
     name: str
     title: str = ""
@@ -30,6 +30,9 @@ class FigureSpec:
     x_scale: str = "linear"
     y_scale: str = "linear"
     colour_scale: str = "linear"
+    labels: tuple[tuple[str, str], ...] = ()
+    width: float | None = None
+    dpi: float | None = None
 
 
 def default_specs(results: Results) -> list[FigureSpec]:
@@ -83,11 +86,15 @@ def _spec(table: object, name: str, command: Command, keys: list[str]) -> Figure
         key = key.replace("color", "colour")
         if key not in (field.name for field in dataclasses.fields(FigureSpec)):
             raise unknown("key", key, (field.name for field in dataclasses.fields(FigureSpec)))
+        if key in ("width", "dpi", "labels"):
+            values[key] = _labels(value) if key == "labels" else value
+            continue
         words = tuple(value) if isinstance(value, list) and key in ("y", "panels") else (value,)
         if not all(isinstance(word, str) for word in words):
             raise InputError(f"{key} {shown(value)} is not text. Put it in quotes.")
         values[key] = words if key in ("y", "panels") else value
     spec = FigureSpec(**values)
+    figure_size(dpi=spec.dpi, width=spec.width)
     if spec.kind not in _KINDS:
         raise unknown("kind", spec.kind, _KINDS)
     for scale in spec.x_scale, spec.y_scale, spec.colour_scale:
@@ -104,3 +111,13 @@ def _spec(table: object, name: str, command: Command, keys: list[str]) -> Figure
     if spec.kind == "threshold-maps" and command.name not in ("solve", "compare"):
         raise InputError(f"{command.name} has no threshold maps. Use command solve or compare.")
     return spec
+
+
+def _labels(table: object) -> tuple[tuple[str, str], ...]:
+    from mdpfarm._plot import require_drawable  # Matplotlib is slow to load.
+
+    if not isinstance(table, dict) or not all(isinstance(text, str) for text in table.values()):
+        raise InputError(f'labels is {shown(table)}. Write it as {{ cost = "Mean cost" }}.')
+    for text in table.values():
+        require_drawable(text)
+    return tuple(table.items())

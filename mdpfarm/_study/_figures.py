@@ -23,9 +23,15 @@ from mdpfarm._plot import (
     SKY,
     VERMILION,
     Drawing,
+    add_legend,
     compared_maps,
     laid_out,
+    literal,
     plain_ticks,
+    readable,
+    reflow,
+    space_ticks,
+    whole_ticks,
 )
 from mdpfarm._study._figure_specs import MOST_LABELS, FigureSpec, is_number
 from mdpfarm._study._findings import brief
@@ -53,7 +59,7 @@ def draw(spec: FigureSpec, results: Results, solve: Callable[[int], Solution]) -
         return None
     if spec.kind == "threshold-maps":
         return _maps(spec, rows, solve)
-    groups = list(_grouped(rows, spec.panels).items())[:_MOST_PANELS]
+    groups = list(_grouped(rows, spec.panels, spec).items())[:_MOST_PANELS]
     across = len(groups) if len(groups) <= 3 else 2 if len(groups) == 4 else 3
     if len(spec.panels) > 1:  # A column for each value of the last key, where that is a full grid.
         last = _levels(rows, spec.panels[-1])
@@ -65,19 +71,19 @@ def draw(spec: FigureSpec, results: Results, solve: Callable[[int], Solution]) -
                 ]
             )
     down = math.ceil(len(groups) / across)
-    width = (4.4 if across < 3 else 3.3) * across + 2.4
+    width = (4.4 if across < 3 else 3.3) * across + 1.4
     letters = max(
-        (len(str(row[spec.x])) for row in rows if isinstance(row[spec.x], str)), default=0
+        (len(_value(spec, row[spec.x])) for row in rows if isinstance(row[spec.x], str)), default=0
     )
     upright = letters > 8  # Side by side, such names on the x axis would overlap.
     height = (3.6 if across < 3 else 3) + 0.07 * min(letters, 80) * upright
-    figure = Drawing((width, height * down + 0.8), layout="constrained")
+    figure = Drawing((width, height * down + 1.2), layout="constrained")
     styles: dict[str, dict[str, Any]] = {}
     first, shades = None, None
     for at, (label, part) in enumerate(groups):
         ax = figure.add_subplot(down, across, at + 1, sharex=first, sharey=first)
         first = first or ax
-        ax.set_title(_plain(textwrap.fill(label, 36)), fontsize=10)
+        ax.set_title(_filled(label, 36), fontsize=10)
         if spec.kind == "heatmap":
             shades = _heatmap(ax, spec, part, rows)
         else:
@@ -85,24 +91,27 @@ def draw(spec: FigureSpec, results: Results, solve: Callable[[int], Solution]) -
     for ax in figure.axes:
         if spec.kind != "heatmap":
             _scales(ax, spec, rows)
-        if upright:
-            for text in ax.get_xticklabels():
-                text.set(rotation=90)
-    if shades:
-        gap = spec.colour.startswith("gap_")
-        label = f"gap of {_words(spec.colour)}" if gap else _words(spec.colour)
-        figure.colorbar(
-            shades, ax=figure.axes, label=label, format=FuncFormatter(_percent) if gap else None
-        )
+        if letters:
+            ax.xaxis.set_gid("names")
+            ax.tick_params(axis="x", labelrotation=90 * upright)
+        space_ticks(ax.yaxis, *[ax.xaxis] * (not letters))
     entries = {h.get_label(): h for ax in figure.axes for h in ax.get_legend_handles_labels()[0]}
+    if shades:
+        percent = FuncFormatter(_percent) if _is_gap(spec.colour) else None
+        bar = figure.colorbar(shades, ax=figure.axes, format=percent, location="bottom", aspect=35)
+        bar.set_label(_words(spec, spec.colour))
     if 1 < len(entries) <= MOST_LABELS:
-        figure.legend(
-            handles=entries.values(), loc="outside right center", fontsize="small", frameon=False
-        )
-    figure.suptitle(
-        _plain(textwrap.fill(spec.title or results.title, int(11 * width))), fontsize=11
-    )
-    return laid_out(figure)
+        add_legend(figure.axes[0], entries.values(), own=True)
+    return _finished(figure, spec, spec.title or results.title)
+
+
+def _finished(figure: Figure, spec: FigureSpec, title: str) -> Figure:
+    title = dict(spec.labels).get("title", literal(title))
+    figure.suptitle(_filled(title, int(11 * figure.get_figwidth())), fontsize=11)
+    laid_out(figure)
+    if spec.width:
+        reflow(figure, spec.width)
+    return figure
 
 
 def _style(index: int) -> dict[str, Any]:
@@ -130,7 +139,9 @@ def _series(
             rows, [*by, *(k for k in swept if k != spec.x and k not in spec.panels)], spec.x
         )
     shaded = spec.kind == "scatter" and spec.colour and is_number(rows[0][spec.colour])
-    for y, (label, part) in itertools.product(spec.y, _grouped(rows, [] if shaded else by).items()):
+    for y, (label, part) in itertools.product(
+        spec.y, _grouped(rows, [] if shaded else by, spec).items()
+    ):
         part = [
             row
             for row in part
@@ -138,8 +149,11 @@ def _series(
         ]
         if part and is_number(part[0][spec.x]):
             part.sort(key=lambda row: row[spec.x])
-        xs, ys = ([_plain(row[name]) for row in part] for name in (spec.x, y))
-        name = _plain(", ".join(filter(None, (_words(y) * (len(spec.y) > 1), label))))
+        xs, ys = ([_value(spec, row[name]) for row in part] for name in (spec.x, y))
+        # Where the axis says that all are gaps, the legend needs only to say whose.
+        short = y not in dict(spec.labels) and all(one.startswith("gap_") for one in spec.y)
+        words = _words(spec, y.removeprefix("gap_").removeprefix("given_") if short else y)
+        name = ", ".join(filter(None, (words * (len(spec.y) > 1), label)))
         style = styles.setdefault(name, _style(len(styles)))
         if shaded:
             shades = [row[spec.colour] for row in part]
@@ -166,11 +180,13 @@ def _series(
 
 def _scales(ax: Axes, spec: FigureSpec, rows: list[Row]) -> None:
     """Label the axes. They are shared, so every panel must be drawn first."""
-    gaps = all(y.startswith("gap_") for y in spec.y)
-    ax.set(
-        xlabel=_words(spec.x),
-        ylabel="gap to the optimum" if gaps else ", ".join(map(_words, spec.y)),
-    )
+    gaps = all(map(_is_gap, spec.y))
+    up = ", ".join(_words(spec, y) for y in spec.y)
+    up = "Gap to the optimum" if gaps and len(spec.y) > 1 else up
+    given = dict(spec.labels)
+    ax.set(xlabel=_words(spec, spec.x), ylabel=given.get("y", up))
+    if all(type(row[spec.x]) is int for row in rows):
+        whole_ticks(ax.xaxis)
     for names, scale, set_scale in (
         ((spec.x,), spec.x_scale, ax.set_xscale),
         (spec.y, spec.y_scale, ax.set_yscale),
@@ -182,6 +198,10 @@ def _scales(ax: Axes, spec: FigureSpec, rows: list[Row]) -> None:
     if gaps:
         ax.yaxis.set_major_formatter(_percent)
     ax.grid(color="0.92")
+
+
+def _is_gap(column: str) -> bool:
+    return column.startswith("gap_") or column == "best_gap"
 
 
 def _percent(share: float, _: object) -> str:
@@ -214,21 +234,17 @@ def _heatmap(ax: Axes, spec: FigureSpec, rows: list[Row], everything: list[Row])
     cells = np.maximum(total / np.where(count, count, np.nan), norm.vmin or -np.inf)
     image = ax.imshow(cells, origin="lower", aspect="auto", norm=norm)
     for set_ticks, levels in (ax.set_xticks, list(xs)), (ax.set_yticks, list(ys)):
-        shown = range(0, len(levels), len(levels) // 6 + 1)
-        set_ticks(
-            shown,
-            [
-                _plain(f"{levels[k]:.3g}" if isinstance(levels[k], float) else str(levels[k]))
-                for k in shown
-            ],
-        )
-    ax.set(xlabel=_words(spec.x), ylabel=_words(spec.y[0]))
+        named = isinstance(levels[0], str)
+        shown = range(0, len(levels), 1 if named else len(levels) // 6 + 1)
+        texts = [f"{one:.3g}" if isinstance(one, float) else _value(spec, one) for one in levels]
+        set_ticks(shown, [str(texts[k]) for k in shown])
+    ax.set(xlabel=_words(spec, spec.x), ylabel=_words(spec, spec.y[0]))
     return image
 
 
 def _maps(spec: FigureSpec, rows: list[Row], solve: Callable[[int], Solution]) -> Figure:
     """A grid of threshold maps. Where several rows share a cell, it shows the first."""
-    xs, ys = _grouped(rows, [spec.x]), _grouped(rows, [*spec.panels, *spec.y])
+    xs, ys = _grouped(rows, [spec.x], spec), _grouped(rows, [*spec.panels, *spec.y], spec)
     xs, ys = dict(list(xs.items())[:6]), dict(list(ys.items())[:12])
     width = max(min(3.3, 12 / len(xs)), 2.4) * len(xs) + 0.4
     figure = Drawing((max(width, 6), 2.5 * len(ys) + 0.9), layout="constrained")
@@ -237,30 +253,34 @@ def _maps(spec: FigureSpec, rows: list[Row], solve: Callable[[int], Solution]) -
         if shared := {row["#"] for row in down} & {row["#"] for row in across}:
             figure.add_subplot(len(ys), len(xs), at + 1)
             solutions.append(solve(min(shared)))
-            labels.append(textwrap.fill(f"{y}, {x}", 34))
-    note = compared_maps(solutions, figure.axes)
-    for ax, label in zip(figure.axes, labels, strict=True):
-        ax.set_title(_plain(f"{label}\n{textwrap.fill(ax.get_title(), 34)}".strip()), fontsize=8.5)
-    figure.suptitle(_plain(f"{spec.title}\n{note}".strip()), fontsize=11)
-    return laid_out(figure)
+            labels.append(f"{y}, {x}")
+    note = compared_maps(solutions, list(figure.axes))
+    for ax, label in zip(figure.axes, labels, strict=False):
+        ax.set_title(_filled(f"{label}\n{ax.get_title()}".strip(), 34), fontsize=8.5)
+    return _finished(figure, spec, f"{spec.title}\n{note}".strip())
 
 
-def _grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
-    groups: dict[str, list[Row]] = {}
+def _grouped(
+    rows: Iterable[Row], keys: Sequence[str], spec: FigureSpec | None = None
+) -> dict[str, list[Row]]:
+    """By their values of `keys`, which are put in words if there is a `spec`."""
+    groups: dict[tuple[Any, ...], list[Row]] = {}
     for row in rows:
-        parts = (
-            row[key] if isinstance(row[key], str) else _label(key, row[key])
-            for key in keys
-            if row.get(key) is not None
-        )
-        groups.setdefault(", ".join(parts), []).append(row)
-    return groups
+        groups.setdefault(tuple(row.get(key) for key in keys), []).append(row)
+    named: dict[str, list[Row]] = {}
+    for values, part in groups.items():
+        pairs = [pair for pair in zip(keys, values, strict=True) if pair[1] is not None]
+        name = ", ".join(_label(spec, *pair) for pair in pairs) if spec else str(pairs)
+        named.setdefault(name, []).extend(part)
+    return named
 
 
-def _label(key: str, value: object) -> str:
+def _label(spec: FigureSpec, key: str, value: object) -> str:
+    if isinstance(value, str):
+        return _words(spec, value)
     if isinstance(value, bool):
-        return f"{_words(key)}: {'yes' if value else 'no'}"
-    return f"{_words(key)} {brief(value)}"
+        return f"{_words(spec, key)}: {'yes' if value else 'no'}"
+    return f"{_words(spec, key)} = {brief(value)}"
 
 
 def _levels(rows: list[Row], name: str) -> dict[Any, int]:
@@ -277,10 +297,16 @@ def _norm(spec: FigureSpec, rows: list[Row]) -> Normalize:
     return Normalize(min(values, default=0), max(values, default=1))
 
 
-def _words(column: str) -> str:
-    return column.removeprefix("gap_").replace("_", " ")
+def _words(spec: FigureSpec, name: str) -> str:
+    return dict(spec.labels).get(name, readable(name))
 
 
-def _plain(value: Any) -> Any:
-    """Users' text, safe from Matplotlib's reading of $...$ as mathematics."""
-    return value.replace("$", r"\$") if isinstance(value, str) else value
+def _value(spec: FigureSpec, value: Any) -> Any:
+    return _words(spec, value) if isinstance(value, str) else value
+
+
+def _filled(text: str, letters: int) -> str:
+    """In lines of that length, unless a break could fall inside a formula."""
+    if any(" " in formula for formula in text.split("$")[1::2]):
+        return text
+    return "\n".join(textwrap.fill(line, letters) for line in text.split("\n"))

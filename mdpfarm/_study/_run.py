@@ -15,13 +15,12 @@ from mdpfarm._study._results import Results, as_csv, results_from
 from mdpfarm._study._store import FILE_NAME, Store
 from mdpfarm._study._workers import outcomes
 from mdpfarm._support import (
-    FIGURE_FORMATS,
     BackupWarning,
     CutOffWarning,
     InputError,
     PathLike,
     collecting_unused,
-    unknown,
+    figure_format,
     whole,
     write_files,
 )
@@ -51,7 +50,7 @@ def run(
     - `workers`: the number of local processes, by default one for each core.
     - `scheduler`: the address of a Dask scheduler, to use in their place.
     - `fresh`: whether to compute the stored points again.
-    - `figure_formats`: any of "png", "svg" and "pdf".
+    - `figure_formats`: any of "png", "svg", "pdf", "eps", "pgf" and "tiff".
     - `progress`: a function that is called with the numbers of points done and in all.
 
     >>> from mdpfarm import study
@@ -66,9 +65,7 @@ def run(
     workers = None if workers is None else whole("workers", workers, least=1)
     if workers and scheduler:
         raise InputError("workers and a scheduler are both given. Keep one.")
-    for name in figure_formats:
-        if name not in FIGURE_FORMATS:
-            raise unknown("figure format", name, FIGURE_FORMATS)
+    figure_formats = list(map(figure_format, figure_formats))
     if folder:
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -148,7 +145,7 @@ def _default_figures(results: Results) -> list[FigureSpec]:
 def _figures_and_report(
     study: Study, results: Results, formats: Sequence[str]
 ) -> dict[str, str | bytes]:
-    from mdpfarm._plot import narrow, rendered  # Matplotlib is slow to load.
+    from mdpfarm._plot import figure_files, narrow, rendered  # Matplotlib is slow to load.
     from mdpfarm._study._figures import draw
     from mdpfarm._study._report import report
 
@@ -159,7 +156,11 @@ def _figures_and_report(
             figure = draw(spec, results, lambda row: solution_of(study.points[row].options))
         pictures[spec] = None
         if figure:
-            images = {kind: rendered(figure, kind) for kind in dict.fromkeys(["png", *formats])}
-            files |= {f"{spec.name}.{kind}": images[kind] for kind in formats}
-            pictures[spec] = images["png"], narrow(figure)
+            for kind in formats:
+                files |= figure_files(figure, f"{spec.name}.{kind}", spec.dpi)
+            plain = None if spec.dpi else files.get(f"{spec.name}.png")
+            pictures[spec] = (
+                plain if isinstance(plain, bytes) else rendered(figure, "png"),
+                narrow(figure),
+            )
     return files | {"report.html": report(study, results, pictures)}

@@ -28,8 +28,10 @@ if TYPE_CHECKING:
         UnstableError,
     )
     from mdpfarm._support._files import (
-        FIGURE_FORMATS,
+        TEX_PROGRAMS,
         PathLike,
+        figure_format,
+        figure_size,
         is_input,
         marked_encoding,
         opened_input,

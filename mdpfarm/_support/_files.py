@@ -1,20 +1,23 @@
 """Reading users' files, and writing output files atomically."""
 
 import codecs
+import numbers
 import os
 import secrets
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from mdpfarm._support._checks import shown
+from mdpfarm._support._checks import shown, unknown
 from mdpfarm._support._errors import InputError
 from mdpfarm._support._toml import parsed
 
 PathLike = str | os.PathLike[str]
 
-FIGURE_FORMATS = ("png", "svg", "pdf")
+_FIGURE_FORMATS = ("png", "svg", "pdf", "eps", "pgf", "tiff", "tif")
+TEX_PROGRAMS = ("xelatex", "lualatex", "pdflatex")
 
 _LARGEST_FILE = 64_000_000
 # The devices and inodes that were read. Not a context variable: other threads read too.
@@ -51,6 +54,30 @@ def require_version(table: dict[str, Any], kind: str, version: int) -> None:
         raise InputError(
             f"version {found} is newer than this mdpfarm reads ({version}). Upgrade mdpfarm."
         )
+
+
+def figure_format(name: str) -> str:
+    """The format's name in lower case, if figures can be written in it here."""
+    if (name := str(name).strip().lower()) not in _FIGURE_FORMATS:
+        raise unknown("figure format", name, _FIGURE_FORMATS)
+    if name == "pgf" and not any(map(shutil.which, TEX_PROGRAMS)):
+        raise InputError(
+            f"the figure format pgf needs TeX, and none of {', '.join(TEX_PROGRAMS)} is on the "
+            "PATH. Install one, or use pdf."
+        )
+    return name
+
+
+def figure_size(*, dpi: Any, width: Any) -> None:
+    """Refuse a resolution or a width at which no figure could be drawn."""
+    for name, value, low, high, unit in (
+        ("dpi", dpi, 30, 2400, "dots per inch"),
+        ("width", width, 2, 40, "inches"),
+    ):
+        if value is not None and not (
+            isinstance(value, numbers.Real) and low <= float(value) <= high
+        ):
+            raise InputError(f"{name} is {shown(value)}. Use from {low} to {high} {unit}.")
 
 
 def marked_encoding(data: bytes, default: str) -> str:

@@ -126,6 +126,9 @@ class Comparison(Tabular):
     Under bursty traffic, `phase_blind` is the best policy found that doesn't see the phase, so its
     gap is the most that knowing the phase is worth. `given` has the names in `families` of the
     policies that were given, in the order given.
+
+    `to_frame` has a column for each tuned parameter, and says whether each search was `proven` and
+    `exhaustive`. A parameter with another column's name, such as `cost`, is `parameter_cost`.
     """
 
     optimum: Solution
@@ -162,12 +165,21 @@ class Comparison(Tabular):
     def _frame(self) -> Columns:
         best = self.optimum
         first = {"name": "optimal", "policy": "optimal", "cost": best.cost, "gap": 0.0}
-        if not isinstance(best, Solution):
-            return columns_of(
-                [first | long_run_cells(best), *(one._row() for one in self.families)]
-            )
-        blind = [row_of(one) | {"name": "phase-blind"} for one in [self.phase_blind] if one]
-        return columns_of([first | row_of(best.metrics), *self.families, *blind])
+        ranked = [*self.families, *filter(None, [self.phase_blind])]
+        if isinstance(best, Solution):
+            rows = [first | row_of(best.metrics), *map(row_of, ranked)]
+        else:
+            rows = [first | long_run_cells(best), *(one._row() for one in ranked)]
+        if self.phase_blind:
+            rows[-1]["name"] = "phase-blind"
+        taken = {*columns_of(rows), "family", "proven", "exhaustive"}
+        for row, one in zip(rows[1:], ranked, strict=True):
+            row["family"] = one.policy.family
+            row["proven"] = one.search.proven if one.search else None
+            row["exhaustive"] = one.search.exhaustive if one.search else None
+            for name, value in one.parameters.items() if one._has_parameters() else ():
+                row[f"parameter_{name}" if name in taken else name] = value
+        return columns_of(rows)
 
     def _note(self) -> str:
         if isinstance(self.optimum, Solution):

@@ -86,7 +86,8 @@ Force = Annotated[
 ]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the results to this folder.")]
 FigureFormats = Annotated[
-    str, typer.Option(metavar="LIST", help="Figure formats for --out, from png,svg,pdf.")
+    str,
+    typer.Option(metavar="LIST", help="Figure formats for --out, from png,svg,pdf,eps,pgf,tiff."),
 ]
 Overlay = Annotated[
     str | None, typer.Option(metavar="POLICY", help="Draw this policy's thresholds on the map.")

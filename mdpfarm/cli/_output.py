@@ -7,16 +7,14 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
-from mdpfarm import _catalogue, _plot, _policies
+from mdpfarm import _catalogue, _plot, _policies, _support
 from mdpfarm._model import Farm
 from mdpfarm._support import (
-    FIGURE_FORMATS,
     InputError,
     is_input,
     recorded_hashes,
     report,
     require_no_input,
-    unknown,
     write_files,
 )
 
@@ -40,11 +38,7 @@ DEPLOYABLE = (
 
 def figure_formats(text: str) -> list[str]:
     """The formats that --figure-format lists."""
-    formats = [name.strip().lower() for name in text.split(",")]
-    for name in formats:
-        if name not in FIGURE_FORMATS:
-            raise unknown("figure format", name, FIGURE_FORMATS)
-    return formats
+    return list(map(_support.figure_format, text.split(",")))
 
 
 def check_folder(folder: Path | None) -> None:
@@ -92,7 +86,9 @@ def figure_files(name: str, formats: Iterable[str], draw: "Callable[[], Axes]") 
 
     matplotlib.use("agg")
     axes = draw()
-    files: Files = {f"{name}.{suffix}": _plot.rendered(axes, suffix) for suffix in formats}
+    files: Files = {}
+    for suffix in formats:
+        files |= _plot.figure_files(axes, f"{name}.{suffix}")
     _plot.close(axes)
     return files
 

@@ -189,8 +189,8 @@ def test_the_summary_and_the_report_lead_with_the_decision(staged):
 def test_the_figure_has_each_distinct_candidate_and_hindsight(staged):
     axes = mf.plot.trade_off(staged())
     lines = {line.get_label(): line.get_xdata() for line in axes.lines}
-    assert (lines["Hindsight"][0], lines["keda-tuned"][0]) == (3.6, 4)
-    assert "staggered" not in lines
+    assert (lines["Hindsight"][0], lines["KEDA tuned"][0]) == (3.6, 4)
+    assert "Staggered setup" not in lines
     assert "Hindsight" in [text.get_text() for text in axes.figure.legends[0].texts]
     close(axes)
 

@@ -19,13 +19,13 @@ def panels(ax):
 
 
 def hatched(ax, *point):
-    return any(patch.get_path().contains_point(point) for patch in ax.patches)
+    return any(patch.get_path().contains_point(point) for patch in ax.patches if patch.get_hatch())
 
 
 def test_the_plain_model_has_the_farm_s_thresholds():
     best = mf.solve(mf.Farm(servers=6, arrival_rate=3, setup_rate=0.5), beta=1)
     ax = plot.threshold_map(mf.solve(models.Plain(6, 3, 0.5, 1)))
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("jobs", "on")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Jobs", "Servers on")
     assert max(best.turn_on) < ax.get_xlim()[1] < 30
     assert (ax.images[0].get_array()[:6] > 0).argmax(axis=1).tolist() == best.turn_on
     stops = [sum(hatched(ax, jobs, on) for jobs in range(20)) - 1 for on in range(1, 7)]
@@ -55,13 +55,13 @@ def test_other_variables_are_panels(kinds):
     ax = plot.threshold_map(
         kinds, x="slow", y="fast", fixed={"jobs": [0, 9]}, control="slow_setups"
     )
-    assert [one.get_title() for one in panels(ax)] == ["jobs = 0", "jobs = 9"]
+    assert [one.get_title() for one in panels(ax)] == ["Jobs = 0", "Jobs = 9"]
     for slow, fast in np.ndindex(5, 4):
         decided = kinds.decision(jobs=0, slow=slow, fast=fast)
         assert hatched(ax, slow, fast) == (decided["stop_fast"] or decided["stop_slow"])
     own = Figure(figsize=(3.4, 2.5)).subplots()
     assert plot.threshold_map(kinds, own, fixed={"fast": 2}) is own
-    assert own.get_title() == "fast = 2"
+    assert own.get_title() == "Fast = 2"
 
 
 @pytest.mark.parametrize(

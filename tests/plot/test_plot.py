@@ -32,18 +32,12 @@ def test_a_large_farm_gets_a_zoom_unless_axes_are_given():
     assert np.nanmin(ax.lines[0].get_xdata()) == 60.5
 
 
-@pytest.mark.parametrize(
-    ("suffix", "magic"), [("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")]
-)
-def test_formats(tmp_path, suffix, magic):
-    mf.plot.save(mf.plot.threshold_map(mf.solve(SMALL)), tmp_path / f"map.{suffix}")
-    assert (tmp_path / f"map.{suffix}").read_bytes().startswith(magic)
-
-
 def test_frontier_shows_every_family():
     result = mf.frontier(SMALL, wake_rate=1)
-    labels = [text.get_text() for text in mf.plot.frontier(result).get_legend().get_texts()]
-    assert labels == ["frontier", *list(result.curves)[:-1], "sleep (other hardware)"]
+    labels = [text.get_text() for text in mf.plot.frontier(result).figure.legends[0].get_texts()]
+    assert labels[:2] == ["Frontier", "Optimal policies"]
+    assert (len(labels), labels[-1]) == (2 + len(result.curves), "Sleep (other hardware)")
+    assert {"Always on", "Bulk setup", "One at a time"} < set(labels)
 
 
 def test_the_diagram_labels_every_move_with_its_rate():

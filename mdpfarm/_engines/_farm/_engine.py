@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -199,7 +199,7 @@ class _Answer(Answer):
         found = (-shares).argsort()[:count]
         return [(tuple(configs[k]), float(shares[k])) for k in found if shares[k]]
 
-    def panels(self) -> list[Panel]:
+    def panels(self, also: Collection[tuple[int, ...]] = ()) -> list[Panel]:
         farm, cut, run = self.farm, self.cut, self.cut.solved.long_run
         (target, setups, waking), (_, on, starting, asleep) = cut.actions(slice(None)), cut.configs
         tests = (
@@ -211,7 +211,8 @@ class _Answer(Answer):
         law = np.bincount(run.states, run.shares, target.size).reshape(cut.shape)
         keys, which = np.unique(cut.configs[[0, 2, 3]].T, axis=0, return_inverse=True)
         shares, panels = np.bincount(which.ravel(), cut.shares), []
-        for k in sorted(np.argsort(-shares, kind="stable")[:_MOST_PANELS]):
+        asked = {k for k, key in enumerate(keys.tolist()) if tuple(key) in also}
+        for k in sorted({*np.argsort(-shares, kind="stable")[:_MOST_PANELS], *asked}):
             inside, shape = which.ravel() == k, (farm.servers + 1, cut.last + 1)
             shown, part = np.full(shape, NO_STATE), np.zeros(shape)
             shown[on[inside]], part[on[inside]] = regions[inside], law[inside]
@@ -222,7 +223,7 @@ class _Answer(Answer):
                 f"{sleeping} asleep" if farm.sleep_wake_rate else "",
             ]
             title = f"{', '.join(filter(None, words))}: {shares[k]:.1%} of the time"
-            panels.append(Panel(title if len(keys) > 1 else "", shown, part))
+            panels.append(Panel(title if len(keys) > 1 else "", shown, part, tuple(keys[k])))
         return panels
 
 
