@@ -81,7 +81,9 @@ def plain_ticks(*axes: Axis) -> None:
 def whole_ticks(*axes: Axis) -> None:
     """Put ticks at whole numbers only."""
     for axis in axes:
-        ticks = MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+        low, high = axis.get_view_interval()
+        least = 2 if high - low >= 2 else 1  # Asked for more than there are, it gives fractions.
+        ticks = MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=least)
         axis.set_major_locator(ticks)
 
 
@@ -185,7 +187,7 @@ def rendered(drawing: Axes | Figure, suffix: str, dpi: float | None = None) -> b
 def _figure_of(drawing: Axes | Figure) -> Figure:
     if not isinstance(drawing, Axes | Figure):
         raise InputError(f"{shown(drawing)} is not a figure. Pass the axes that a plot returned.")
-    return drawing.figure.figure  # type: ignore[union-attr]
+    return drawing.figure.figure
 
 
 def close(drawing: Axes | Figure) -> None:

@@ -68,7 +68,7 @@ def relabel(figure: Figure, labels: Mapping[str, str]) -> None:
         isinstance(text, str) for pair in labels.items() for text in pair
     ):
         raise InputError(f"labels is {shown(labels)}. Give a dict such as {{'Jobs': 'Orders'}}.")
-    axes = [one for ax in figure.axes for one in (ax, *ax.child_axes)]  # type: ignore[attr-defined]
+    axes = [one for ax in figure.axes for one in (ax, *ax.child_axes)]
     legends = [*figure.legends, *filter(None, (ax.get_legend() for ax in axes))]
     phrases = [text for legend in legends for text in legend.get_texts()]
     phrases += [text for ax in axes for text in titles_of(ax)]

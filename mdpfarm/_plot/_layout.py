@@ -179,17 +179,17 @@ def reflow(
     """
     freeze(figure)
     FigureCanvasAgg(figure)
-    before = {ax: _inches(ax).size for ax in figure.axes}
+    before = {ax: math.prod(_inches(ax).size) for ax in figure.axes}
     figure.set_size_inches(width, 4)
     shaded = (one for ax in figure.axes for one in (*ax.images, *ax.collections))
     bars = [one.colorbar for one in shaded if one.colorbar]
     panels = [ax for ax in figure.axes if ax not in [bar.ax for bar in bars]]
     columns = len({round(ax.get_position().x0, 2) for ax in panels})
     # A few panels are stacked at a readable size. Many would make a figure higher than a page.
-    least = _LEAST_PANEL if len(panels) > 4 and not panel_height else 2 * _LEAST_PANEL
+    least = _LEAST_PANEL if len(panels) > 3 and not panel_height else 2 * _LEAST_PANEL
     columns = max(min(columns, int(width / least)), 1)
     rows: list[list[Axes]] = []
-    for bar in bars or [None]:
+    for bar in list[Any](bars) or [None]:
         group = [ax for ax in panels if len(bars) < 2 or (bar and ax.images[0].norm is bar.norm)]
         rows += [group[k : k + columns] for k in range(0, len(group), columns)]
         rows += [[bar.ax]] if bar else []
@@ -235,7 +235,7 @@ def reflow(
         ax.set_position((x / width, 1 - bottom / top, wide / width, heights[ax] / top))
         for dots in ax.collections:
             if isinstance(dots, PathCollection) and dots.get_gid() == DOTS:
-                dots.set_sizes(dots.get_sizes() * np.prod(_inches(ax).size / before[ax]))
+                dots.set_sizes(dots.get_sizes() * wide * heights[ax] / before[ax])
     for title in titles:
         title.set(y=1 - tops[title] / top, va="top")
     for legend in legends:
@@ -263,7 +263,7 @@ def _margins(ax: Axes, font: float, *, bar: bool) -> tuple[float, float, float, 
     return inner.x0 - outer.x0, right, outer.y1 - inner.y1, inner.y0 - outer.y0
 
 
-def titles_of(ax: Axes) -> list[Text]:
+def titles_of(ax: Any) -> list[Text]:
     """Its left, centre and right titles."""
     return [one for one in ax.get_children() if isinstance(one, Text) and one not in ax.texts]
 
@@ -272,7 +272,8 @@ def _wrap_labels(ax: Axes) -> None:
     box = _inches(ax)
     for text in *titles_of(ax), ax.xaxis.label:
         _wrap(text, box.width + 0.1)
-    _wrap(ax.yaxis.label, box.height + 0.2)
+    for one in ax, *ax.child_axes:
+        _wrap(one.yaxis.label, box.height + 0.2)
 
 
 def _wrap(text: Text, room: float) -> None:

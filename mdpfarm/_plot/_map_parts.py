@@ -13,6 +13,7 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
+from matplotlib.patheffects import withStroke
 
 from mdpfarm._model import described
 from mdpfarm._optimum import ModelSolution, Solution
@@ -86,7 +87,7 @@ def title_of(solution: Solution) -> str:
     lines = math.ceil(len(problem) / 95)
     return (
         f"{'Optimal policy of' if solution.certified else 'Best policy found for'} "
-        f"{farm.servers:,} server{'s' * (farm.servers > 1)}{cut}: cost {solution.cost:.8g}\n"
+        f"{farm.servers:,} server{'s' * (farm.servers > 1)}{cut}: cost {solution.cost:.8g};\n"
         f"{textwrap.fill(problem, len(problem) // lines + 10)}"
     )
 
@@ -180,6 +181,7 @@ def draw_outline(
         if not np.isnan(edge).all():
             label = f"{name_of(policy)} {verb}"
             lines += ax.plot(np.repeat(edge, 2), heights, style, color=colour, lw=1.8, label=label)
+            lines[-1].set_path_effects([withStroke(linewidth=3, foreground="white")])
     return lines
 
 

@@ -198,6 +198,7 @@ def _scales(ax: Axes, spec: FigureSpec, rows: list[Row]) -> None:
     if gaps:
         ax.yaxis.set_major_formatter(_percent)
     ax.grid(color="0.92")
+    ax.set_axisbelow(True)
 
 
 def _is_gap(column: str) -> bool:

@@ -17,7 +17,7 @@ from mdpfarm._support._toml import parsed
 PathLike = str | os.PathLike[str]
 
 _FIGURE_FORMATS = ("png", "svg", "pdf", "eps", "pgf", "tiff", "tif")
-TEX_PROGRAMS = ("xelatex", "lualatex", "pdflatex")
+TEX_PROGRAMS = ("pdflatex", "xelatex", "lualatex")
 
 _LARGEST_FILE = 64_000_000
 # The devices and inodes that were read. Not a context variable: other threads read too.
