@@ -111,7 +111,7 @@ def add_legend(ax: Axes, handles: Iterable[Artist] | None = None, *, own: bool) 
 def _legend_below(ax: Axes, handles: Sequence[Any], labels: list[str]) -> None:
     if old := ax.get_legend():
         old.remove()
-    inner, outer = _inches(ax), _extent(ax)
+    outer, inner = _extent(ax), _inches(ax)
     down = ScaledTranslation(0, outer.y0 - inner.y0 - 0.03, ax.figure.figure.dpi_scale_trans)
     make = partial(
         ax.legend, loc="upper right", bbox_to_anchor=(1, 0), bbox_transform=ax.transAxes + down
@@ -258,7 +258,7 @@ def _margins(ax: Axes, font: float, *, bar: bool) -> tuple[float, float, float, 
     _wrap_labels(ax)
     if (legend := ax.get_legend()) and ax.axison:
         _legend_below(ax, *_entries(legend))
-    inner, outer = _inches(ax), _extent(ax)
+    outer, inner = _extent(ax), _inches(ax)
     right = max(outer.x1 - inner.x1, 0.1)  # A tick may move to the edge.
     return inner.x0 - outer.x0, right, outer.y1 - inner.y1, inner.y0 - outer.y0
 
