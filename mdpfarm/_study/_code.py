@@ -77,9 +77,13 @@ def name_of(thing: object) -> str:
     return type(thing).__name__ if " at 0x" in str(thing) else str(thing)
 
 
+def _package(module: object) -> str:
+    return module.partition(".")[0] if isinstance(module, str) else ""
+
+
 def _installed(name: str, file: str | None) -> bool:
     """Whether a module is part of Python, of mdpfarm or of an installed package."""
-    top = name.partition(".")[0]
+    top = _package(name)
     if top == "__main__" or top.startswith("_user_"):
         return False
     if file is None or top == "mdpfarm":
@@ -101,8 +105,9 @@ class _Walk:
         self._seen: dict[int, tuple[object, str]] = {}  # Holding an object keeps its id its own.
         self._depth = 0
         # What the study names is read even if it is installed, since the user may have written it.
-        home = str(getattr(getattr(root, "rule", root), "__module__", "")).partition(".")[0]
-        self._home = "" if _installed(home, None) or not callable(root) else home
+        named = getattr(root, "rule", root)
+        home = named.__module__ if isinstance(named, type | types.FunctionType) else "builtins"
+        self._home = "" if _installed(str(home), None) else _package(home)
 
     def digest(self, thing: object) -> str:
         if type(thing) in _ATOMS:
@@ -115,10 +120,12 @@ class _Walk:
             self._depth -= 1
         return self._seen[id(thing)][1]
 
-    def _own(self, name: str) -> bool:
+    def _own(self, name: object) -> bool:
+        if not isinstance(name, str):  # Some of Cython's types have no module.
+            return False
         module = sys.modules.get(name)
         if _installed(name, getattr(module, "__file__", None)):
-            return name.partition(".")[0] == self._home
+            return _package(name) == self._home
         if module:
             self.modules.add(module)
         return True
@@ -169,7 +176,7 @@ class _Walk:
         made = made and any(type(one) is types.FunctionType for one in vars(kind).values())
         made = made and getattr(sys.modules[kind.__module__], kind.__name__, None) is not kind
         if not (made or self._own(kind.__module__)):
-            return [kind.__module__.partition(".")[0], kind.__qualname__]
+            return [_package(kind.__module__), kind.__qualname__]
         held = sorted(item for item in vars(kind).items() if item[0] not in _NOTES)
         return [kind.__name__, type(kind), kind.__bases__, *held]
 
@@ -177,7 +184,7 @@ class _Walk:
         cells = [_content(cell) for cell in function.__closure__ or ()]
         home = function.__globals__.get("__name__", "__main__")
         if not self._own(home):  # A library's decorator may enclose the user's function.
-            return [home.partition(".")[0], function.__qualname__, cells]
+            return [_package(home), function.__qualname__, cells]
         used = dict(sorted(self._globals(function.__code__, function.__globals__)))
         defaults = function.__defaults__, function.__kwdefaults__
         return [function.__code__, defaults, cells, used, vars(function)]
@@ -200,7 +207,7 @@ class _Walk:
                 found[name] = value
             elif step.opname == "IMPORT_NAME":
                 name = (known.get("__package__") or "") if steps[at - 2].argval else step.argval
-                found[f"import {name}"] = _sources(name.partition(".")[0])
+                found[f"import {name}"] = _sources(_package(name))
         for inner in code.co_consts:
             if isinstance(inner, types.CodeType):
                 found.update(self._globals(inner, known))
@@ -260,7 +267,7 @@ def _sources(package: str) -> list[str]:
             for node in ast.walk(tree):
                 names = [one.name for one in node.names] if isinstance(node, ast.Import) else []
                 names += [node.module or ""] if isinstance(node, ast.ImportFrom) else []
-                waiting += (new := sorted({name.partition(".")[0] for name in names} - seen))
+                waiting += (new := sorted(set(map(_package, names)) - seen))
                 seen.update(new)
     return found
 

@@ -16,6 +16,7 @@ from helpers import ROOT, SMALL
 
 import mdpfarm as mf
 from mdpfarm._study._code import Code
+from mdpfarm._study._columns import checks_row
 from mdpfarm._study._file import read_study
 from mdpfarm.models import Family, Impatient, Plain
 
@@ -24,11 +25,11 @@ FARM = {"servers": 4, "arrival_rate": 2, "setup_rate": 0.1}
 NOTEBOOK = """
 import functools, math
 from dataclasses import dataclass, field
-import numpy as np
+import numpy as np, pandas as pd
 from mdpfarm.models import Family, Plain
 
 RATE, UNUSED = 2.0, 1
-TABLE = {"weights": np.arange(2000.0), "names": {"a", "b", "c", "d"}}
+TABLE = {"weights": np.arange(2000.0), "names": {"a", "b", "c", "d"}, "log": pd.Series([4.5])}
 
 @functools.cache
 def helper(n, power=2):
@@ -98,6 +99,7 @@ def digest(source):
         ("settings = Settings()", "settings = Settings(); settings.cap = 8"),
         ("np.arange(2000.0)", "np.arange(2000.0) + (np.arange(2000) == 1000)"),
         ('{"a", "b"', '{"e", "b"'),
+        ("[4.5]", "[5.5]"),
         ("float = 0.5", "float = 0.75"),
         ("(1, 2))", "(1, 3))"),
         ("math.sqrt", "math.log"),
@@ -277,6 +279,11 @@ def test_any_function_is_a_study(tmp_path):
     assert mf.study.load(tmp_path).columns == results.columns
     with sqlite3.connect(tmp_path / "results.sqlite") as db:
         assert db.execute("PRAGMA user_version").fetchone() == (2,)
+
+
+def test_a_check_must_give_one_verdict():
+    with pytest.raises(mf.InputError, match="check each returned"):
+        checks_row({"each": lambda _: np.ones(2, bool)}, None)
 
 
 LOCK = threading.Lock()
