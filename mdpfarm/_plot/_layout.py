@@ -182,7 +182,7 @@ def reflow(
     before = {ax: math.prod(_inches(ax).size) for ax in figure.axes}
     figure.set_size_inches(width, 4)
     shaded = (one for ax in figure.axes for one in (*ax.images, *ax.collections))
-    bars = [one.colorbar for one in shaded if one.colorbar]
+    bars = [one.colorbar for one in shaded if one.colorbar and one.colorbar.ax in figure.axes]
     panels = [ax for ax in figure.axes if ax not in [bar.ax for bar in bars]]
     columns = len({round(ax.get_position().x0, 2) for ax in panels})
     # A few panels are stacked at a readable size. Many would make a figure higher than a page.

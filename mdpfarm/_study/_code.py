@@ -15,6 +15,7 @@ import hashlib
 import importlib.util
 import io
 import pickle
+import random
 import sys
 import types
 from collections.abc import Iterator, Mapping
@@ -34,6 +35,8 @@ _NOTES = frozenset(
     | {"__firstlineno__", "__dataclass_fields__", "__dataclass_params__"}
     | {"__annotations__", "__annotate_func__", "__annotations_cache__"}
 )
+# Each process seeds these anew, and SciPy's distributions hold the second.
+_SHARED_GENERATORS = vars(random)["_inst"], vars(np.random.mtrand)["_rand"]
 _SHAPE = "co_argcount", "co_posonlyargcount", "co_kwonlyargcount", "co_varnames"
 _STARS = 0x04 | 0x08  # The flags of *args and **kwargs.
 
@@ -41,7 +44,7 @@ _STARS = 0x04 | 0x08  # The flags of *args and **kwargs.
 class Code:
     """An object as it was when the study was read. Only the copy travels to a worker."""
 
-    def __init__(self, thing: object) -> None:
+    def __init__(self, thing: Any) -> None:
         self.thing, self.name = thing, name_of(thing)
         try:
             walk = _Walk(thing)
@@ -56,17 +59,16 @@ class Code:
     def __getstate__(self) -> dict[str, Any]:
         return {"_copy": self._copy}
 
-    @functools.cached_property
-    def thing(self) -> Any:
-        """The object. A worker unpacks it on first use, so that a failure is only the point's."""
-        return pickle.loads(self._copy)
+    def unpacked(self) -> Any:
+        """The object. On a worker each point gets a new copy, so that none affects another."""
+        return self.thing if hasattr(self, "thing") else pickle.loads(self._copy)
 
 
 def unpacked(value: Any) -> Any:
     """An option's value, with the objects in place of their `Code`."""
     if isinstance(value, dict):
         return {key: unpacked(one) for key, one in value.items()}
-    return value.thing if isinstance(value, Code) else value
+    return value.unpacked() if isinstance(value, Code) else value
 
 
 def name_of(thing: object) -> str:
@@ -132,6 +134,8 @@ class _Walk:
 
     def _parts(self, thing: Any) -> list[object]:
         kind = type(thing)
+        if any(thing is one for one in _SHARED_GENERATORS):
+            return [kind]
         if kind in (list, tuple):
             return [kind.__name__, *thing]
         if kind in (set, frozenset):

@@ -31,6 +31,7 @@ from mdpfarm._plot import (
     readable,
     reflow,
     space_ticks,
+    threshold_map,
     whole_ticks,
 )
 from mdpfarm._study._figure_specs import MOST_LABELS, FigureSpec, is_number
@@ -255,7 +256,12 @@ def _maps(spec: FigureSpec, rows: list[Row], solve: Callable[[int], Solution]) -
             figure.add_subplot(len(ys), len(xs), at + 1)
             solutions.append(solve(min(shared)))
             labels.append(f"{y}, {x}")
-    note = compared_maps(solutions, list(figure.axes))
+    if isinstance(solutions[0], Solution):
+        note = compared_maps(solutions, list(figure.axes))
+    else:  # Models may differ in their variables and controls, so each map has its own key.
+        note = ""
+        for solution, ax in zip(solutions, list(figure.axes), strict=True):
+            threshold_map(solution, ax)
     for ax, label in zip(figure.axes, labels, strict=False):
         ax.set_title(_filled(f"{label}\n{ax.get_title()}".strip(), 34), fontsize=8.5)
     return _finished(figure, spec, f"{spec.title}\n{note}".strip())

@@ -12,6 +12,7 @@ import types
 
 import numpy as np
 import pytest
+import scipy.stats
 from helpers import ROOT, SMALL
 
 import mdpfarm as mf
@@ -262,9 +263,11 @@ def test_models_can_be_swept_and_spelled_as_on_the_command_line():
 
 
 def test_any_function_is_a_study(tmp_path):
-    offset = 10
+    offset, calls = 10, []
 
     def measure(n, shape, note="none"):
+        calls.append(n)
+        assert calls == [n]
         if n == 3:
             return {"bad": object()}
         return {"total": np.float64(shape(sum(range(n))) + offset), "odd": n % 2 == 1, "n": n}
@@ -279,6 +282,13 @@ def test_any_function_is_a_study(tmp_path):
     assert mf.study.load(tmp_path).columns == results.columns
     with sqlite3.connect(tmp_path / "results.sqlite") as db:
         assert db.execute("PRAGMA user_version").fetchone() == (2,)
+
+
+def test_numpys_shared_generator_is_no_part_of_the_code():
+    law = scipy.stats.expon(2)
+    before = Code(law).digest
+    law.rvs()
+    assert before == Code(law).digest != Code(scipy.stats.expon(3)).digest
 
 
 def test_a_check_must_give_one_verdict():
