@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -93,7 +93,8 @@ def clocked_map(
 
 def shade_changes(axes: Sequence[Axes], *, bar: bool, own: bool) -> None:
     """Give clocked maps one scale, with a step for each whole number or range of them."""
-    changes = np.concatenate([[0], *(np.ma.compressed(ax.images[0].get_array()) for ax in axes)])
+    tables: list[Any] = [ax.images[0].get_array() for ax in axes]
+    changes = np.concatenate([[0], *(table.compressed() for table in tables)])
     stops, starts = _steps(int(-changes.min())), _steps(int(changes.max()))
     edges = [*(-high - 0.5 for _, high in stops[::-1]), -0.5, 0.5]
     edges += [high + 0.5 for _, high in starts]

@@ -133,7 +133,10 @@ def _legend(
     trial.remove()
     counts = (math.ceil(len(labels) / rows) for rows in range(1, len(labels)))
     fits = (n for n in counts if sum(map(max, np.array_split(widths, n))) <= room + 0.8 * em)
-    return make(handles, labels, ncols=next(fits, 1), **style)
+    legend = make(handles, labels, ncols=next(fits, 1), **style)
+    for key in legend.get_lines():  # A larger marker would touch its neighbours.
+        key.set_markersize(min(key.get_markersize(), size))
+    return legend
 
 
 def _entries(legend: Legend) -> tuple[list[Any], list[str]]:

@@ -111,7 +111,7 @@ def model_map(
             shade = _shade(policy.controls[name][table], values) if values else 0 * table
             _draw_regions(panel, extent, table >= 0, policy.move[table], shade, scale)
             panel.set_title(_words(one.setting), fontsize=10, pad=3)
-            panel.set(xlabel=readable(x), **({"ylabel": readable(y)} if y else {"yticks": []}))
+            panel.set(xlabel=readable(x), ylabel=y and readable(y), **({} if y else {"yticks": []}))
             if ax is None:
                 panel.xaxis.label.set_visible(panel is column[-1])
                 panel.yaxis.label.set_visible(name == controls[0])

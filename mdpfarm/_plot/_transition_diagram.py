@@ -101,7 +101,7 @@ def transition_diagram(
     handles += [
         Line2D([], [], color=colour, ls=dashes, label=event.capitalize())
         for event, (colour, dashes) in _EVENTS.items()
-        if any(kind == event for *_, kind in graph.edges.data("event"))
+        if any(edge["event"] == event for _, _, edge in graph.edges.data())
     ]
     add_legend(ax, handles, own=own)
     return ax
