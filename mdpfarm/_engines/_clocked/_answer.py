@@ -11,7 +11,7 @@ from mdpfarm._engines._clocked._choices import choices_of_answer
 from mdpfarm._engines._clocked._lines import likely_columns
 from mdpfarm._engines._clocked._problem import Problem
 from mdpfarm._engines._clocked._search import Found
-from mdpfarm._engines._clocked._sweep import best, seen_from, worth
+from mdpfarm._engines._clocked._stage import best, seen_from, worth
 from mdpfarm._engines._interface import Answer, Settings
 from mdpfarm._support import Floats, Indices, Ints
 from mdpfarm._theorems import Choices, ClockChoices

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpfarm._engines._clocked._stage import Stage
-from mdpfarm._engines._clocked._sweep import columns, same_jobs, seen_from
+from mdpfarm._engines._clocked._stage import Stage, columns, same_jobs, seen_from
 from mdpfarm._support import Floats, Indices, Ints, kernel
 
 _RESTART = 40

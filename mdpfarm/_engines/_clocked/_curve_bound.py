@@ -107,6 +107,6 @@ def _stage(problem: Problem, before: Ints, blocks: Ints, levels: list[Level]) ->
         node_of=own,
         nodes=len(blocks) + len(before),
         links=np.column_stack([entry.repeat(len(own)), np.tile(own, len(entry))]),
-        tolls=problem.start_price * starts.ravel(),
+        link_costs=problem.start_price * starts.ravel(),
         entry=entry,
     )

@@ -5,10 +5,9 @@ from mdpfarm._engines._clocked._band import is_whole
 from mdpfarm._engines._clocked._bounds import any_clock_bound
 from mdpfarm._engines._clocked._curve_bound import curve_bound
 from mdpfarm._engines._clocked._evaluate import clocked_metrics
-from mdpfarm._engines._clocked._growth import spills
 from mdpfarm._engines._clocked._limits import checked_problem
 from mdpfarm._engines._clocked._lines import policy_of
-from mdpfarm._engines._clocked._search import Search, cost_of_full
+from mdpfarm._engines._clocked._search import Search, cost_of_full, spills
 from mdpfarm._engines._interface import HARMLESS, Answer, CutOff, Engine, Settings
 from mdpfarm._model import CLOCK, ON_A_CLOCK, Farm, Prices
 from mdpfarm._support import ConvergenceError

@@ -10,8 +10,7 @@ import numpy as np
 
 from mdpfarm._engines._clocked._chain import Chain
 from mdpfarm._engines._clocked._problem import Problem
-from mdpfarm._engines._clocked._stage import Stage, positions
-from mdpfarm._engines._clocked._sweep import best, seen_from, sweep
+from mdpfarm._engines._clocked._stage import Stage, best, positions, seen_from, sweep
 from mdpfarm._support import ConvergenceError, Floats, Indices, Ints, report
 
 _ROUNDING = 4e-15  # of one place in a sweep, relative to its values
