@@ -115,6 +115,17 @@ def test_an_unstable_model_is_refused(model, message):
         mf.solve(model)
 
 
+@pytest.mark.slow
+def test_an_infinite_mean_is_refused():
+    class HeavyTail(Queue):  # The chance of j jobs falls as 1 / j^2.
+        def events(self, s, a):
+            yield Event("arrival", 1, jobs=+1)
+            yield Event("service", (1 + 2 / np.maximum(s.jobs, 1)) * (s.jobs > 0), jobs=-1)
+
+    with pytest.raises(mf.InputError, match="still grows with jobs"):
+        mf.solve(HeavyTail(1))
+
+
 @pytest.mark.parametrize("method", ["policy-iteration", "value-iteration"])
 def test_a_cost_that_depends_on_the_start_is_refused(method):
     two_worlds = changed(

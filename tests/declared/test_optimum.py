@@ -243,6 +243,24 @@ def test_rates_far_apart_are_still_certified(monkeypatch):
         mf.solve(model)
 
 
+def test_states_that_lie_far_up():
+    class Floor(Queue):
+        def allowed(self, s):
+            return s.jobs >= 200
+
+        def events(self, s, a):
+            yield Event("arrival", self.arrival_rate, jobs=+1)
+            yield Event("service", s.jobs > 200, jobs=-1)
+
+    class Crowd(Queue):
+        def events(self, s, a):
+            yield Event("arrival", self.arrival_rate, jobs=+1)
+            yield Event("service", s.jobs, -2, jobs=-1)
+
+    assert mf.solve(Floor(0.5)).cost == pytest.approx(201)
+    assert mf.solve(Crowd(50_000)).cost == pytest.approx(-50_000)
+
+
 def test_a_chain_that_all_but_falls_apart():
     """It crosses from one end to the other once in 1e38 steps. Both ends are alike."""
 

@@ -101,6 +101,10 @@ def variables_of(model: Model) -> dict[str, range | None]:
     }
 
 
+class NoStates(InputError):
+    """No state exists, at least below the cut-offs."""
+
+
 class Grid:
     """The states that exist, with each unbounded variable running from 0 to its cut-off."""
 
@@ -134,7 +138,7 @@ class Grid:
         exists = np.concatenate([batch.allowed() for batch in self.batches()])
         self.size = int(np.count_nonzero(exists))
         if not self.size:
-            raise InputError("allowed() is false in every state. Make it true where one exists.")
+            raise NoStates("allowed() is false in every state. Make it true where one exists.")
         self.require_memory(_BYTES_PER_STATE)
         self._cells = np.flatnonzero(exists).astype(np.int32)
         self._numbers = np.full(len(exists), -1, np.int32)

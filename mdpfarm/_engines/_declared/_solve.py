@@ -14,7 +14,7 @@ import numpy as np
 
 from mdpfarm._engines._declared._bellman import Policy, Table
 from mdpfarm._engines._declared._chain import Chain, LongRun
-from mdpfarm._engines._declared._grid import Grid, variables_of
+from mdpfarm._engines._declared._grid import Grid, NoStates, variables_of
 from mdpfarm._engines._declared._iteration import StartMatters, policy_iteration, value_iteration
 from mdpfarm._engines._declared._listing import linear_program
 from mdpfarm._model import Event, Model, Move
@@ -47,6 +47,8 @@ _UNBENT = 0.75
 _STUCK = 1e-4
 # A stuck variable that no test explains is given up on at this many states, or this cut-off.
 _MOST_STUCK_STATES, _MOST_STUCK_CUT_OFF = 30_000, 20_000
+# A variable that is seldom at its cut-off, but has no finite mean cost, is given up on here.
+_MOST_GROWING_CUT_OFF = 200_000
 _MOST_TRIES = 6
 # Where a variable is held to test its drift.
 _FAR = 10**8
@@ -180,6 +182,13 @@ def solve_settled(
         stuck = [name for name in free if masses[name] > _STUCK and not task.discount]
         if lower and stuck:
             _require_stable(lower, higher, stuck, drifts_down)
+        name = max(free, key=cut_offs.__getitem__)
+        moving = lower and abs(higher.gain - lower.gain) > 1e-3 * abs(higher.gain)
+        if moving and not stuck and cut_offs[name] > _MOST_GROWING_CUT_OFF:
+            raise UnstableError(
+                f"the cost looks infinite: it still grows with {name} at a cut-off of "
+                f"{cut_offs[name]:,}. Lower the load, or let the cost rise more slowly."
+            )
         reached = [name for name in free if masses[name] > task.tolerance / 1000]
         for name in (not task.discount and reached) or free:
             cut_offs[name] = _raised(higher, name, masses[name], len(free))
@@ -209,15 +218,18 @@ def _linked(
 ) -> Solved:
     """As `solve_at`, but raises the `free` cut-offs if they have split the model into parts.
 
-    What links the parts may lie past the first cut-offs. A later one may fall on a value at which
-    a rule never acts, such as an odd one.
+    What links the parts, or every state, may lie past the first cut-offs. A later one may fall on
+    a value at which a rule never acts, such as an odd one.
     """
     growth = 1 if start else 4
     for _ in range(_MOST_TRIES):
         try:
             return solve_at(model, cut_offs, task, start)
-        except StartMatters:
-            size = Grid(model, cut_offs).size * growth ** len(free)
+        except (StartMatters, NoStates) as error:
+            size = math.prod(cut_offs.values())
+            if isinstance(error, StartMatters):
+                size = Grid(model, cut_offs).size
+            size *= growth ** len(free)
             if not free or (size > _MOST_STUCK_STATES and not start):
                 raise
         cut_offs.update({name: growth * cut_offs[name] + 1 for name in free})
@@ -305,8 +317,8 @@ def _require_stable(lower: Solved, higher: Solved, stuck: list[str], drifts_down
         if drift < 0:
             drifts_down.add(name)
         # A variable that can be held down will be, once the cut-off makes the edge dear enough.
-        dearer = higher.gain > lower.gain + 1e-4 * abs(lower.gain)
-        hopeful = name in drifts_down and (dearer or task.forced) and len(cut_offs) == 1
+        matters = abs(higher.gain - lower.gain) > 1e-4 * abs(lower.gain)
+        hopeful = name in drifts_down and (matters or task.forced) and len(cut_offs) == 1
         large = higher.grid.size > _MOST_STUCK_STATES or cut_offs[name] > _MOST_STUCK_CUT_OFF
         before, now = (sum(one.edge_masses().values()) for one in (lower, higher))
         if large and not hopeful and now > max(0.7 * before, 0.01):
