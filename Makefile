@@ -17,7 +17,7 @@ LOWEST_TESTS := tests/cli tests/formulas tests/model tests/notebook tests/releas
 # The tests start many new Pythons, and each would translate the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-lowest lint docs notebook benchmarks papers
+.PHONY: demo test test-all test-lowest lint docs notebook benchmarks papers census
 
 demo: $(VENV)/.has-core
 	$(BIN)/mdpfarm compare --servers 100 --arrival-rate 50 --setup-rate 0.1 --beta 0.02 --out out/demo
@@ -54,6 +54,9 @@ benchmarks: $(VENV)/.has-benchmark
 
 papers: $(VENV)/.has-core
 	$(BIN)/python -m studies.papers --out out/papers --docs docs
+
+census: $(VENV)/.has-core
+	$(BIN)/python studies/model_census.py docs/background/findings.md
 
 $(LOWEST)/.has-test: pyproject.toml .ci/lowest.py
 	$(PYTHON) -m venv --clear $(LOWEST)
