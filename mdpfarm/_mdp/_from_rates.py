@@ -31,7 +31,7 @@ class Action(Displayed):
     """One choice: its `name`, its `cost` per time unit, and the `rates` to other states.
 
     A choice that changes the state at once, such as turning a server off, names the new state in
-    `becomes`. Its cost and rates are then those of the new state.
+    `becomes`. Give it the cost and the rates that hold in the new state.
 
     `lump_cost` is paid once each time that the action is chosen. `transition_costs[t]` is paid each
     time that its transition to state t happens.
