@@ -6,7 +6,15 @@ from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
     from mdpfarm._engines._choice import checked_method, engine_for, metrics_of
-    from mdpfarm._engines._clocked import ClockedAnswer, choices_of_policy, tick_step
+    from mdpfarm._engines._clocked import (
+        ClockedAnswer,
+        choices_of_policy,
+        has_long_ticks,
+        overload,
+        static_bounds,
+        tick_step,
+        timetable_sizes,
+    )
     from mdpfarm._engines._declared import (
         MODEL_METHODS,
         REST,

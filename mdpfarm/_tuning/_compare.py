@@ -42,7 +42,7 @@ from mdpfarm._support import (
 from mdpfarm._tuning._candidates import FamilyLike, Pinned, as_family
 from mdpfarm._tuning._each_family import best_of_each
 from mdpfarm._tuning._phase_blind import best_blind
-from mdpfarm._tuning._simulated import AT_PEAK, EXPONENTIAL, simulated_rivals
+from mdpfarm._tuning._simulated import AT_PEAK, EXPONENTIAL, is_long_day, simulated_rivals
 from mdpfarm._tuning._trials import Tried
 from mdpfarm._tuning._tune import (
     NO_LONG_RUN,
@@ -64,6 +64,7 @@ _RESERVED = dict.fromkeys((EXPONENTIAL, AT_PEAK, "phase-blind"))
 _ROUNDING, _ROUNDING_ON_CLOCK = 1e-10, 1e-7
 _ON_MODELS = "static", "always-on", "bulk", "staggered"
 _NONE_FOUND = "every member that was tried is unstable, past a size limit or unsupported"
+_TOO_LONG = "a cycle has too many jobs to simulate"
 
 _Families = dict[str, Family | Pinned]
 
@@ -362,7 +363,10 @@ def _on_clock(farm: Farm, prices: Prices, wanted: _Given, wake_rate: float | Non
         optimum=best,
         families=_ranked([*_contenders(found, own, best, tags), *simulated]),
         left_out=tuple(left_out),
-        why_left_out=dict.fromkeys(left_out, _NONE_FOUND),
+        why_left_out={
+            name: _TOO_LONG if is_long_day(farm) and name not in found else _NONE_FOUND
+            for name in left_out
+        },
         given=tuple(twins.get(name, name) for name in names),
     )
 

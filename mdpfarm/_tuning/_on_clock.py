@@ -4,7 +4,9 @@ import dataclasses
 import functools
 import math
 
-from mdpfarm._engines import best_static
+import numpy as np
+
+from mdpfarm._engines import best_static, has_long_ticks, static_bounds, timetable_sizes
 from mdpfarm._model import Farm, Prices, cycle_ticks, prices_for, scaled
 from mdpfarm._policies import (
     Schedule,
@@ -16,8 +18,8 @@ from mdpfarm._tuning._descent import descend
 from mdpfarm._tuning._family_searches import Tuned, roughly_tuned
 from mdpfarm._tuning._local import BY_THRESHOLDS, FIXED, searched, space_of, steady_guide
 from mdpfarm._tuning._schedule import best_schedule
-from mdpfarm._tuning._simulated import affordable, simulated_cost
-from mdpfarm._tuning._trials import Trials
+from mdpfarm._tuning._simulated import affordable, is_long_day, simulated_cost
+from mdpfarm._tuning._trials import Search, Trials
 
 CLOCK_FAMILIES = Schedule.family, SquareRoot.family
 # Exact trials, simulated ones, and the exact ones that follow those.
@@ -45,6 +47,8 @@ def tuned_on_clock(family: str, trials: Trials, prices: Prices | None) -> Tuned:
             f"the {family} family has timers of its own, so it has no exact cost with --tick. "
             "Use compare, which tunes it by simulation."
         )
+    if family == SquareRoot.family and prices and (sizes := _timetable(farm, prices)):
+        return _staffing(trials, sizes)
     space = space_of(family, farm, prices or prices_for(farm, None, 0.0))
     if prices and (runs := affordable(farm, _SCOUTED)) >= _POLISHED:
         # Poor members have long queues, which are dear to evaluate and cheap to simulate.
@@ -56,7 +60,26 @@ def tuned_on_clock(family: str, trials: Trials, prices: Prices | None) -> Tuned:
     return policy, dataclasses.replace(search, skipped=trials.search([]).skipped)
 
 
+def _timetable(farm: Farm, prices: Prices) -> list[int] | None:
+    """The best servers for each tick by Erlang's formula, on a day that is too long to simulate."""
+    return timetable_sizes(farm, prices) if is_long_day(farm) else None
+
+
+def _staffing(trials: Trials, sizes: list[int]) -> Tuned:
+    """Square-root rules that ignore the jobs, near the spare servers that the timetable has."""
+    farm = trials.farm
+    loads = np.array(farm.load_curve) / farm.service_rate
+    spare = (np.mean(sizes) - 0.5 - farm.offered_load) * farm.slots / np.sqrt(loads).mean()
+    near = (max(round(20 * spare) + step, 1) / 20 for step in (0, 1, -1))
+    best = min((SquareRoot(low=one, high=one, gain=0) for one in near), key=trials)
+    return best, trials.search(["low", "high", "gain"])
+
+
 def _schedule(trials: Trials, prices: Prices) -> Tuned:
+    if sizes := _timetable(trials.farm, prices):
+        return Schedule(sizes), Search(
+            ranges={"servers": (min(sizes), max(sizes))}, evaluations=1, skipped=0, proven=False
+        )
     static, search = _static(trials, prices)
     assert isinstance(static, Static)
     if not trials.farm.load_curve:
@@ -68,6 +91,14 @@ def _static(trials: Trials, prices: Prices | None) -> Tuned:
     """It starts from the peak's size, since sizes that let the queue build up are dear to try."""
     farm = trials.farm
     peak = max(farm.load_curve or [farm.arrival_rate])
+    if prices and has_long_ticks(farm) and peak < farm.servers * farm.slots * farm.service_rate:
+        bounds, best = static_bounds(farm, prices), farm.servers
+        bounds[: int(farm.offered_load) + 1] = math.inf
+        for size in np.argsort(bounds).tolist():
+            if bounds[size] >= trials(Static(best)):
+                break
+            best = min(best, size, key=lambda one: trials(Static(one)))
+        return Static(best), trials.search(["servers"], proven=not trials.unknown)
     guide, at_peak = steady_guide(farm, prices or prices_for(farm, None, 0.0), peak)
     if not farm.load_curve:  # The clock makes no difference to servers that stay on.
         return roughly_tuned(Static.family, Trials(guide, trials.goal), prices, None)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from mdpfarm import _simulation
 from mdpfarm._catalogue import fitting_policy
+from mdpfarm._engines import has_long_ticks
 from mdpfarm._model import Farm, Prices, cycle_time
 from mdpfarm._optimum import solve
 from mdpfarm._policies import DelayedOff, OneAtATime, Policy, Setup, Sleep
@@ -50,19 +51,20 @@ def simulated_rivals(
 
     `asked` replaces the usual families, and has each under its label or its own name.
     """
-    farm = dataclasses.replace(farm, tick=None)
+    too_long, farm = is_long_day(farm), dataclasses.replace(farm, tick=None)
     names = [EXPONENTIAL, *[AT_PEAK] * (len(set(farm.load_curve or ())) > 1), *BY_THRESHOLDS]
     names += [DelayedOff.family, Setup.family, OneAtATime.family]
     names += [Sleep.family] * (wake_rate is not None)
+    skipped = names if too_long and asked is None else []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", _simulation.SimulationWarning)  # Each run keeps its own.
-        asked = {name: name for name in names} if asked is None else asked
+        asked = {name: name for name in names if name not in skipped} if asked is None else asked
         found = {key: _entrant(name, farm, prices, wake_rate) for key, name in asked.items()}
         entrants = {name: one for name, one in found.items() if one}
         entrants |= {f"given {name}": Entrant(policy) for name, policy in given.items()}
         runs = _measured(farm, prices, [one.policy for one in entrants.values()])
     results: dict[str, tuple[_simulation.Simulation, Search | None]] = {}
-    left_out = [name for name, one in found.items() if not one]
+    left_out = skipped + [name for name, one in found.items() if not one]
     for (key, entrant), run in zip(entrants.items(), runs, strict=True):
         if key in found and any("looks unstable" in message for message in run.warnings):
             left_out.append(key)
@@ -74,6 +76,11 @@ def simulated_rivals(
             )
             results.setdefault(name, (run, entrant.search))
     return results, left_out
+
+
+def is_long_day(farm: Farm) -> bool:
+    """Whether ticks are long, and a cycle has too many jobs to tune by simulation unasked."""
+    return has_long_ticks(farm) and _trial_jobs(farm) > _MOST_JOBS
 
 
 def simulated_cost(farm: Farm, prices: Prices, policy: Policy) -> float:

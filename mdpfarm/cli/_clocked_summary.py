@@ -4,8 +4,9 @@ import itertools
 import math
 from typing import TYPE_CHECKING
 
-from mdpfarm import _optimum
+from mdpfarm import _engines, _optimum
 from mdpfarm._model import cycle_ticks, rates_in_tick, setup_ticks
+from mdpfarm._policies import last_change
 from mdpfarm.cli._text import block, counted, paragraph, percent, share_of, table
 
 if TYPE_CHECKING:
@@ -28,6 +29,8 @@ def cost_lines(solution: "Solution") -> str:
         "cost, and it isn't proven optimal: the optimum lies between the proven bound "
         f"{low:.8g} and it, so at most {percent(1 - low / high)} lower."
     ]
+    if peak := _engines.overload(solution.farm):
+        lines.insert(0, peak.capitalize())
     if solution.max_jobs is not None and solution.warnings:
         jobs = counted(solution.max_jobs, "job")
         lines.append(f"That is for a queue cut off at {jobs}, edge mass {solution.edge_mass:.3g}.")
@@ -105,9 +108,10 @@ def _through_the_cycle(habits: "Habits") -> str:
                 f"{int(_optimum.quantile(committed[last - 1], 0.5)):,}",
             )
         )
+    looks = "also looks at the jobs" if last_change(habits.rules) else "follows a timetable"
     lines = [
         "Follow the curve, and start servers one setup time before they are needed. These are "
-        f"medians: at each tick the policy also looks at the jobs. {_WHOLE_POLICY}"
+        f"medians: at each tick the policy {looks}. {_WHOLE_POLICY}"
     ]
     return block("What to do", lines) + table("", rows)
 

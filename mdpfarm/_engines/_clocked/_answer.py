@@ -1,18 +1,21 @@
 """A clocked optimum, read place by place: its law, its decisions and what each is worth."""
 
 import functools
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mdpfarm._engines._clocked._choices import choices_of_answer
+from mdpfarm._engines._clocked._choices import choices_of_answer, choices_of_rules
 from mdpfarm._engines._clocked._lines import likely_columns
 from mdpfarm._engines._clocked._problem import Problem
 from mdpfarm._engines._clocked._search import Found
 from mdpfarm._engines._clocked._stage import best, seen_from, worth
+from mdpfarm._engines._clocked._timetable import Day
 from mdpfarm._engines._interface import Answer, Settings
+from mdpfarm._policies import clock_rules
 from mdpfarm._support import Floats, Indices, Ints
 from mdpfarm._theorems import Choices, ClockChoices
 
@@ -30,15 +33,55 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ClockedAnswer(Answer):
-    """With the values that the policy was read from."""
+    """An optimum on a clock."""
 
     problem: Problem
+
+    @property
+    @abstractmethod
+    def places(self) -> list[Place]:
+        """One for each tick of the cycle."""
+
+    def choices(self) -> Iterator[Choices]:
+        return iter(())
+
+    def likeliest(self, count: int) -> list[tuple[tuple[int, ...], float]]:
+        on = np.argsort(-self.servers_on)[:count]
+        return [((0, int(i), 0, 0), float(self.servers_on[i])) for i in on if self.servers_on[i]]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TimetableAnswer(ClockedAnswer):
+    """With one fleet and one decision at each place."""
+
+    day: Day
+
+    @functools.cached_property
+    def places(self) -> list[Place]:
+        places = []
+        for fleet, decision, (first, chances) in zip(*self.day[:3], strict=True):
+            jobs, law = first + np.arange(len(chances)), chances[None]
+            chosen = np.broadcast_to(np.intp(0), law.shape)
+            places.append(
+                Place(fleet[None], jobs, decision[None], chosen, law, likely_columns(law))
+            )
+        return places
+
+    def clock_choices(self) -> Iterator[ClockChoices]:
+        rules = clock_rules(self.policy, self.problem.farm)
+        for at, place in enumerate(self.places):
+            yield choices_of_rules(rules, at, place.states, place.law, int(place.jobs[0]))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BandAnswer(ClockedAnswer):
+    """With the values that the policy was read from."""
+
     settings: Settings
     found: Found
 
     @functools.cached_property
     def places(self) -> list[Place]:
-        """One for each tick of the cycle."""
         _, solved, run = self.found
         return [
             Place(stage.states, stage.jobs, stage.decisions, chosen, law, likely_columns(law))
@@ -66,10 +109,3 @@ class ClockedAnswer(Answer):
 
     def clock_choices(self) -> Iterator[ClockChoices]:
         return choices_of_answer(self)
-
-    def choices(self) -> Iterator[Choices]:
-        return iter(())
-
-    def likeliest(self, count: int) -> list[tuple[tuple[int, ...], float]]:
-        on = np.argsort(-self.servers_on)[:count]
-        return [((0, int(i), 0, 0), float(self.servers_on[i])) for i in on if self.servers_on[i]]

@@ -17,7 +17,7 @@ from mdpfarm._support import Flags, Floats, Indices, Ints, kernel
 from mdpfarm._theorems import ClockChoices
 
 if TYPE_CHECKING:
-    from mdpfarm._engines._clocked._answer import ClockedAnswer, Place
+    from mdpfarm._engines._clocked._answer import BandAnswer, Place
 
 # States with less than this share of the ticks at their place aren't judged. The band and the
 # cut-off are only made wide enough for the cost, so they can bend the decisions of rarer states.
@@ -30,7 +30,7 @@ class _Limits(NamedTuple):
     cancel: bool
 
 
-def choices_of_answer(answer: "ClockedAnswer") -> Iterator[ClockChoices]:
+def choices_of_answer(answer: "BandAnswer") -> Iterator[ClockChoices]:
     """Every decision that ties with a state's best, at each place."""
     farm, uncut = answer.problem.farm, _uncut(answer)
     for at, worth in answer.worths():
@@ -49,14 +49,21 @@ def choices_of_policy(farm: Farm, policy: Policy) -> Iterator[ClockChoices]:
     """A given policy's own decisions."""
     rules = clock_rules(policy, farm)
     for at, place in enumerate(clocked_law(farm, policy)):
-        rows, columns, judged = _visited(place.law)
-        fleets, jobs = place.fleets[rows, :-1], np.arange(columns.start, columns.stop)
-        decided = _decided(rules, at, fleets, jobs)
-        on, start, setups = decided[..., 0], decided[..., -1], decided[..., 1:].sum(axis=-1)
-        one_way = (on == fleets[:, :1]) | (start == 0)
-        whole = (start == 0) | (on + setups == farm.servers) | (setups == rules.most_starting)
-        ranges = on, on, setups, setups
-        yield ClockChoices(at, fleets, jobs, judged, judged & False, *ranges, one_way, whole)
+        yield choices_of_rules(rules, at, place.fleets[:, :-1], place.law)
+
+
+def choices_of_rules(
+    rules: ClockRules, at: int, fleets: Ints, law: Floats, first: int = 0
+) -> ClockChoices:
+    """Those at one place. `law` is by [fleet, jobs - `first`]."""
+    rows, columns, judged = _visited(law)
+    fleets, jobs = fleets[rows], first + np.arange(columns.start, columns.stop)
+    decided = _decided(rules, at, fleets, jobs)
+    on, start, setups = decided[..., 0], decided[..., -1], decided[..., 1:].sum(axis=-1)
+    one_way = (on == fleets[:, :1]) | (start == 0)
+    whole = (start == 0) | (on + setups == rules.servers) | (setups == rules.most_starting)
+    ranges = on, on, setups, setups
+    return ClockChoices(at, fleets, jobs, judged, judged & False, *ranges, one_way, whole)
 
 
 def tied(
@@ -84,7 +91,7 @@ def _decided(rules: ClockRules, place: int, fleets: Ints, jobs: Ints) -> Ints:
     return np.array([clock_decisions(rules, place, np.append(one, 0), jobs) for one in fleets])
 
 
-def _on_edge(answer: "ClockedAnswer", at: int, place: "Place") -> Flags:
+def _on_edge(answer: "BandAnswer", at: int, place: "Place") -> Flags:
     """The decisions at a limit of the band that isn't a limit of the farm."""
     problem, band = answer.problem, answer.found.band
     levels = place.decisions.cumsum(axis=1)  # the servers on in 0, 1, ..., n ticks
@@ -96,7 +103,7 @@ def _on_edge(answer: "ClockedAnswer", at: int, place: "Place") -> Flags:
     return np.asarray(edge)
 
 
-def _uncut(answer: "ClockedAnswer") -> ClockRules | None:
+def _uncut(answer: "BandAnswer") -> ClockRules | None:
     """The optimum without the user's own cut-off, if there is one."""
     if answer.settings.max_jobs is None:
         return None

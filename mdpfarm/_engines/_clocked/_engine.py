@@ -1,25 +1,78 @@
-"""The clocked engine, as the others see it."""
+"""The clocked engine: every state if that is quick, else a timetable if it is close, else a band."""
 
-from mdpfarm._engines._clocked._answer import ClockedAnswer
-from mdpfarm._engines._clocked._band import is_whole
+import numpy as np
+
+from mdpfarm._engines._clocked._answer import BandAnswer, TimetableAnswer
+from mdpfarm._engines._clocked._band import first_band, is_whole, whole_band
 from mdpfarm._engines._clocked._bounds import any_clock_bound
 from mdpfarm._engines._clocked._curve_bound import curve_bound
 from mdpfarm._engines._clocked._evaluate import clocked_metrics
-from mdpfarm._engines._clocked._limits import checked_problem
+from mdpfarm._engines._clocked._limits import can_certify, checked_problem, require_room
 from mdpfarm._engines._clocked._lines import policy_of
+from mdpfarm._engines._clocked._problem import Problem
 from mdpfarm._engines._clocked._search import Search, cost_of_full, spills
+from mdpfarm._engines._clocked._timetable import (
+    best_timetable,
+    has_long_ticks,
+    timetable_bound,
+    timetable_metrics,
+)
 from mdpfarm._engines._interface import HARMLESS, Answer, CutOff, Engine, Settings
-from mdpfarm._model import CLOCK, ON_A_CLOCK, Farm, Prices
-from mdpfarm._support import ConvergenceError
+from mdpfarm._model import CLOCK, ON_A_CLOCK, Farm, Metrics, Prices
+from mdpfarm._policies import Policy
+from mdpfarm._support import ConvergenceError, SizeLimitError
+
+_CLOSE = 0.005  # A timetable is the answer if its cost is proven within this share of the optimum.
 
 
 def _optimum(farm: Farm, prices: Prices, settings: Settings) -> Answer:
-    problem, unit = checked_problem(farm, prices), farm.service_rate
-    search, at_mean_rate = Search(problem, settings), any_clock_bound(problem)
-    band, solved, run = found = search.optimum(at_mean_rate)
-    any_clock = at_mean_rate if len(set(farm.load_curve or ())) <= 1 else None
+    problem, timetable = checked_problem(farm, prices), None
+    first = first_band(problem, 0.0)
+    quick = can_certify(problem, whole_band(problem, first) if has_long_ticks(farm) else first)
+    if not quick and settings.max_jobs is None:
+        timetable = _by_timetable(problem)
+    if timetable and not timetable.warnings:
+        return timetable
+    try:
+        require_room(problem, first)
+        return _on_band(problem, settings)
+    except SizeLimitError:
+        if timetable and has_long_ticks(farm):
+            return timetable
+        raise
+
+
+def _by_timetable(problem: Problem) -> TimetableAnswer | None:
+    if (day := best_timetable(problem)) is None:
+        return None
+    farm, cost, low = problem.farm, problem.prices.cost(day.metrics), timetable_bound(problem)
+    loose = (
+        "the states are past the size limit, so the policy is a timetable, and one that looks at "
+        f"the jobs may cost up to {1 - low / cost:.1%} less. Raise the limit with MDPFARM_MAX_GB."
+    )
+    return TimetableAnswer(
+        policy=day.policy(problem.tick),
+        metrics=day.metrics,
+        gain=cost * farm.service_rate,
+        bounds=(low * farm.service_rate, cost * farm.service_rate),
+        iterations=1,
+        servers_on=np.bincount(day.decisions[:, 0], minlength=farm.servers + 1) / problem.places,
+        warnings=(loose,) * (cost > low * (1 + _CLOSE)),
+        certified=False,
+        problem=problem,
+        day=day,
+    )
+
+
+def _on_band(problem: Problem, settings: Settings) -> BandAnswer:
+    farm, unit, search = problem.farm, problem.farm.service_rate, Search(problem, settings)
+    guess = timetable_bound(problem) if has_long_ticks(farm) else any_clock_bound(problem)
+    band, solved, run = found = search.optimum(guess)
+    any_clock = guess if len(set(farm.load_curve or ())) <= 1 else None
     whole, spill = is_whole(problem, band), spills(band, run)[1]
     low = solved.bounds[0] if whole else any_clock or curve_bound(problem, found)
+    if has_long_ticks(farm) and not whole and settings.max_jobs is None:
+        low = max(low, guess)
     if any_clock and settings.max_jobs is None:
         # If a static farm is best even with instant setups, only the cut-off separates the two.
         any_clock = min(any_clock, low, run.cost)
@@ -30,7 +83,7 @@ def _optimum(farm: Farm, prices: Prices, settings: Settings) -> Answer:
             f"rounding leaves the optimal cost between {low:.15g} and {high:.15g}, not within "
             f"{settings.tolerance:g} relative. Use a larger tolerance."
         )
-    return ClockedAnswer(
+    return BandAnswer(
         policy=policy_of(problem, found),
         metrics=run.metrics,
         gain=run.cost * unit,
@@ -63,11 +116,16 @@ def _warnings(search: Search, hidden: float, edge_mass: float) -> tuple[str, ...
     return tuple(notes)
 
 
+def _metrics(farm: Farm, policy: Policy, screening: bool) -> Metrics:
+    quickly = timetable_metrics(farm, policy) if has_long_ticks(farm) else None
+    return quickly or clocked_metrics(farm, policy, screening)
+
+
 ENGINE = Engine(
     methods={"clocked": 1000},
     solves=ON_A_CLOCK,
     optimum=_optimum,
     evaluates=lambda _: ON_A_CLOCK,
-    evaluate=clocked_metrics,
+    evaluate=_metrics,
     needs=(CLOCK,),
 )

@@ -26,16 +26,25 @@ def can_widen_to(problem: Problem, band: Band) -> bool:
 
 
 def checked_problem(farm: Farm, prices: Prices) -> Problem:
-    """The farm's problem, unless even its narrowest band is too large."""
+    """The farm's problem, unless even its clock is too large."""
     # However narrow the band, the answer has entries for each number of servers.
     require_memory(
         f"the optimum of {farm.servers:,} servers", 200 * farm.servers, "Use fewer servers"
     )
     if excess := _excess(0.0, _clock_memory(farm)):
         raise _refusal(farm, prices, excess)
-    problem = problem_of(farm, prices)
-    require_room(problem, first_band(problem, 0.0))
-    return problem
+    return problem_of(farm, prices)
+
+
+def overload(farm: Farm) -> str:
+    """A sentence for a load curve whose peak passes the capacity, or else nothing."""
+    busy = max(farm.load_curve or [0]) / (farm.service_rate * farm.slots)
+    if busy < farm.servers:
+        return ""
+    return (
+        f"the peak needs over {int(busy * (1 + 1e-12)):,} server{'s' * (busy >= 2)}, and the farm "
+        f"has {farm.servers:,}, so a backlog builds up in each cycle."
+    )
 
 
 def require_room(problem: Problem, band: Band) -> None:
@@ -72,6 +81,11 @@ def _refusal(farm: Farm, prices: Prices, excess: str, band: Band | None = None) 
         remedy += ", or a curve with fewer steps and a shorter cycle"
     if tick := _coarser_tick(farm, prices, int(band.ceiling.max()) if band else 0):
         remedy = f"Use a coarser tick, such as --tick {tick:.12g}"
+    if peak := overload(farm):
+        return SizeLimitError(
+            f"{peak} Solving for that backlog {excess}. Use more servers than the peak needs, "
+            "simulate a policy, or raise the limit with MDPFARM_MAX_GB."
+        )
     return SizeLimitError(
         f"the optimum of {farm.servers:,} servers on a tick of {shown(farm.tick)} {excess}. "
         f"{remedy}, or raise the limit with MDPFARM_MAX_GB."
