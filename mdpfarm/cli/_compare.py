@@ -86,6 +86,9 @@ def _summary(result: "_tuning.Comparison", beta_given: bool) -> str:
     ]
     why = "unstable, past its size limit" if best.tick else "past its size limit"
     searches = [f"{name}: {why} or unsupported here, so left out" for name in result.left_out]
+    if long := [name for name, why in result.why_left_out.items() if "simulate" in why]:
+        searches = [line for line in searches if line.partition(":")[0] not in long]
+        searches.append(f"{', '.join(long)}: {result.why_left_out[long[0]]}, so left out")
     return _text.sections(
         _summaries.headline(best, beta_given=beta_given),
         _summaries.advice(best, "compare"),

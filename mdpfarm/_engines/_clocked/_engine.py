@@ -1,4 +1,4 @@
-"""The clocked engine: every state if that is quick, else a timetable if it is close, else a band."""
+"""The clocked engine: every state if that is quick, else a close timetable, else a band."""
 
 import numpy as np
 

@@ -340,7 +340,7 @@ def _trimmed(first: int, chances: Floats) -> Law:
 
 
 def _integrated(chances: Floats, up: Floats, down: Floats, time: float) -> tuple[Floats, Floats]:
-    """The forward equations' solution and its integral, by steps that are checked against halves."""
+    """The forward equations' solution and its integral, by steps checked against halves."""
     from scipy.linalg.lapack import zgtsv
 
     def stepped(now: Floats, step: float) -> Floats:
