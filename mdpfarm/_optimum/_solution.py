@@ -54,9 +54,9 @@ class Solution(Tabular):
     for each value of the further state, and `turn_on` and `turn_off` are those of the first.
 
     On a farm with a tick, `policy` is `Clocked`, and its thresholds are those at the start of the
-    cycle with no setups running. A large farm is solved on a band of states. Then `certified` is
-    false, and `cost_bounds` run from a proven lower bound to the policy's own cost. No policy costs
-    less than `any_clock_bound`, however often it decides.
+    cycle with no setups running. A large farm is solved on a band of states, or by a timetable.
+    Then `certified` is false, and `cost_bounds` run from a proven lower bound to the policy's own
+    cost. No policy costs less than `any_clock_bound`, however often it decides.
     """
 
     farm: Farm

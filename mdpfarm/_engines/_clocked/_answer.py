@@ -12,7 +12,7 @@ from mdpfarm._engines._clocked._choices import choices_of_answer, choices_of_rul
 from mdpfarm._engines._clocked._lines import likely_columns
 from mdpfarm._engines._clocked._problem import Problem
 from mdpfarm._engines._clocked._search import Found
-from mdpfarm._engines._clocked._stage import best, seen_from, worth
+from mdpfarm._engines._clocked._stage import backwards, worth
 from mdpfarm._engines._clocked._timetable import Day
 from mdpfarm._engines._interface import Answer, Settings
 from mdpfarm._policies import clock_rules
@@ -97,15 +97,14 @@ class BandAnswer(ClockedAnswer):
     def worths(self) -> Iterator[tuple[int, Floats]]:
         """Each place, from the last back, with its decisions' values by [decision, jobs].
 
-        Less is better. A state may take the decisions that keep no more than it has (without
-        cancelling, exactly its setups).
+        Less is better; only differences count. A state may take the decisions that keep no more
+        than it has (without cancelling, exactly its setups).
         """
         solved = self.found.solved
-        values, later = solved.values, solved.stages[0]
-        for place, stage in reversed(list(enumerate(solved.stages))):
-            ahead = seen_from(stage, later, values)
-            yield place, worth(stage, ahead)
-            values, later = best(stage, ahead, 0.0)[0], stage
+        steps, worths = backwards(solved.stages, solved.values, 0.0), np.zeros(0)
+        for place, (ahead, _, _) in zip(range(len(solved.stages))[::-1], steps, strict=True):
+            worths = worths if ahead is None else worth(solved.stages[place], ahead)
+            yield place, worths
 
     def clock_choices(self) -> Iterator[ClockChoices]:
         return choices_of_answer(self)

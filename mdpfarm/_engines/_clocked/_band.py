@@ -7,6 +7,7 @@ import numpy as np
 
 from mdpfarm._engines._clocked._problem import Problem
 from mdpfarm._engines._clocked._step import doublings
+from mdpfarm._engines._clocked._timetable import has_long_ticks
 from mdpfarm._support import Floats, Ints
 
 _FLOPS_PER_ENTRY = 150  # what handling one value costs beside the matrix products
@@ -44,6 +45,7 @@ def first_band(problem: Problem, gain: float, rarity: float = 18.0) -> Band:
     The jobs should leave their range with a chance of about exp(-`rarity`).
     """
     farm, n = problem.farm, problem.n
+    rarity += 10 * has_long_ticks(farm)  # No start then cuts a queue short, so its tail is longer.
     served, backlog = _fluid(problem)
     spread = np.sqrt(served + 1)
     # A queue that costs as much as the optimum must fit, or to lose every job would look cheap.

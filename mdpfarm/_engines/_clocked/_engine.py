@@ -28,7 +28,8 @@ _CLOSE = 0.005  # A timetable is the answer if its cost is proven within this sh
 def _optimum(farm: Farm, prices: Prices, settings: Settings) -> Answer:
     problem, timetable = checked_problem(farm, prices), None
     first = first_band(problem, 0.0)
-    quick = can_certify(problem, whole_band(problem, first) if has_long_ticks(farm) else first)
+    whole = whole_band(problem, first_band(problem, 0.0, rarity=26.0))
+    quick = can_certify(problem, whole if has_long_ticks(farm) else first)
     if not quick and settings.max_jobs is None:
         timetable = _by_timetable(problem)
     if timetable and not timetable.warnings:

@@ -13,7 +13,7 @@ from mdpfarm._engines._clocked._problem import Problem
 from mdpfarm._engines._clocked._stage import Stage, best, positions, seen_from, sweep
 from mdpfarm._support import ConvergenceError, Floats, Indices, Ints, report
 
-_ROUNDING = 4e-15  # of one place in a sweep, relative to its values
+_ROUNDING = 4e-15  # of one place in a sweep, relative to its values. A repeated one has twice it.
 _LONGEST_HORIZON = 1e7  # in cycles
 _STALLED = 200  # sweeps in which the gap between the bounds doesn't narrow
 _LONG_CYCLE = 24  # in ticks
@@ -42,7 +42,7 @@ def iterate(
     for count in range(1, limit + 1):
         report(f"Solving: sweep {count}, about {values.size * len(stages):,} states")
         earlier, choices = sweep(stages, values, tie)
-        change, noise = earlier - values, _ROUNDING * len(stages) * np.abs(earlier).max()
+        change, noise = earlier - values, _ROUNDING * (2 * len(stages) - 1) * np.abs(earlier).max()
         low, high = float(change.min() - noise), float(change.max() + noise)
         if high - low <= max(tolerance * low, 3 * noise) or count == limit:
             break

@@ -55,10 +55,14 @@ def stages_of(problem: Problem, band: Band, steps: Steps) -> list[Stage]:
     ]
     for unused in steps.keys() - {key for row in keys for key in row}:
         del steps[unused]
-    successors = [_distinct(shifted(rows)) for rows in decisions]
-    stages = []
+    stages: list[Stage] = []
     for place, rows in enumerate(decisions):
-        states, (kept, node_of) = successors[place - 1][0], _distinct(rows[:, :-1])
+        alike = place and keys[place] == keys[place - 1]
+        if alike and all(np.array_equal(rows, decisions[place - back]) for back in (1, 2)):
+            stages.append(stages[-1])
+            continue
+        states = _distinct(shifted(decisions[place - 1]))[0]
+        kept, node_of = _distinct(rows[:, :-1])
         edges = np.append(np.searchsorted(rows[:, 0], [key[1] for key in keys[place]]), len(rows))
         levels = [
             level_of(problem, int(first), int(last), _step(problem, steps, key), key[1])
@@ -73,7 +77,7 @@ def stages_of(problem: Problem, band: Band, steps: Steps) -> list[Stage]:
                 decisions=rows,
                 levels=levels,
                 prices=setups + problem.prices.switch_cost * rows[:, 1],
-                following=successors[place][1],
+                following=_distinct(shifted(rows))[1],
                 node_of=node_of,
                 nodes=len(kept),
                 links=links,
@@ -189,12 +193,31 @@ def sweep(stages: list[Stage], values: Floats, tie: float) -> tuple[Floats, list
 
     A decision that turns off, cancels or starts more is chosen only if it gains over `tie`.
     """
-    choices, later = [], stages[0]
-    for stage in reversed(stages):
-        values, choice = best(stage, seen_from(stage, later, values), tie)
+    choices = []
+    for _, earlier, choice in backwards(stages, values, tie):  # noqa: B007
         choices.append(choice)
+    return earlier, choices[::-1]
+
+
+def backwards(
+    stages: list[Stage], values: Floats, tie: float
+) -> Iterator[tuple[Floats | None, Floats, Indices]]:
+    """From the last place back: the values ahead of it, its own values, and its best decisions.
+
+    Once a stage has raised all values alike, up to rounding, its repeats can only do the same.
+    They aren't worked out, and have None for the values ahead.
+    """
+    later, rise, choice = stages[0], None, np.zeros(0, np.int32)
+    for stage in reversed(stages):
+        if stage is later and rise is not None:
+            ahead, values = None, values + rise
+        else:
+            ahead, before, rise = seen_from(stage, later, values), values, None
+            values, choice = best(stage, ahead, tie)
+            if stage is later and np.ptp(rises := values - before) <= 8e-15 * np.abs(values).max():
+                rise = (rises.min() + rises.max()) / 2
+        yield ahead, values, choice
         later = stage
-    return values, choices[::-1]
 
 
 def seen_from(stage: Stage, later: Stage, values: Floats) -> Floats:
