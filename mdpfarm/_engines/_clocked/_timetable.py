@@ -316,7 +316,7 @@ def _carried(law: Law, load: float, slots: int, time: float) -> tuple[Law, float
         if log_chi - _gap(load, slots) * time <= math.log(_ACCURACY):
             extra = _bias(jobs - steady @ jobs, logs, load) @ (chances - steady)
             return _trimmed(first, steady), float(time * (steady @ jobs) + extra)
-    change, spent = _integrated(chances - steady, load * (jobs < end - 1), down, time)
+    change, spent = _integrated(chances - steady, np.where(jobs < end - 1, load, 0.0), down, time)
     spent += time * steady
     return _trimmed(first, steady + change), float(time * (spent @ jobs) / spent.sum())
 
