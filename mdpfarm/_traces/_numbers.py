@@ -1,12 +1,25 @@
-"""Columns of numbers, with a point or a comma for decimals, and perhaps grouped digits."""
+"""Columns of numbers: plain, with a size or a rate (1.2K req/s), durations (1m30s), and lists."""
 
+import ast
+import functools
+import json
 import re
 
 import numpy as np
 
-from mdpfarm._support import Floats, InputError
+from mdpfarm._support import (
+    MINUTES_AND_SECONDS,
+    SECONDS_IN,
+    UNIT_OF_WORD,
+    UNITS,
+    WORD,
+    Floats,
+    InputError,
+    Parts,
+    duration_parts,
+)
 from mdpfarm._traces._packed import whole_numbers
-from mdpfarm._traces._shapes import Cells, by_shape, is_packed
+from mdpfarm._traces._shapes import PADDING, Cells, by_shape, cells_of, is_packed, shape_of
 
 MARKS = {"point": ".", "comma": ","}
 # Anything larger is a placeholder or damage, and its sums and squares could overflow.
@@ -102,3 +115,175 @@ def _converted(shape: str, texts: Cells, mark: str) -> Floats:
     if shape.translate(_PLAIN[mark]) != shape:
         texts = np.array([text.translate(_PLAIN[mark]) for text in texts], object)
     return texts.astype(np.float64)
+
+
+_SIZES = {"k": 1e3, "K": 1e3, "M": 1e6, "Mil": 1e6, "G": 1e9, "B": 1e9, "Bil": 1e9}
+_THINGS = (
+    "requests?|reqs?|r|ops?|operations?|c|counts?|calls?|hits?|query|queries|q|events?|evts?|"
+    "msgs?|messages?|jobs?|tx|txn|transactions?|invocations?"
+)
+_SHORT = dict.fromkeys(("rps", "qps", "tps", "cps", "eps", "reqps", "ops"), "s") | dict.fromkeys(
+    ("rpm", "qpm", "tpm", "cpm", "opm", "reqpm"), "min"
+)
+_PER = UNIT_OF_WORD | {"m": "min", "hr": "h"}
+_AMOUNT = re.compile(
+    r"(?P<number>[+\d.,][\d.,'\s]*?(?:[eE][+-]?\d+)?)\s*"
+    rf"(?P<size>Mil|Bil|[kKMG]|B(?=\s+[a-z]))?\s*(?i:(?P<short>{'|'.join(_SHORT)})|"
+    rf"(?:{_THINGS})?\s*(?:(?:/|per\s)\s*(?P<per>{'|'.join(_PER)}))?)"
+)
+
+
+def amount_in(cell: str) -> tuple[str, float, float]:
+    """The number's text, what multiplies it, and the seconds that it is per, or 0 if no rate."""
+    if not (found := _AMOUNT.fullmatch(cell.strip(PADDING))):
+        return cell, 1.0, 0.0
+    unit = _SHORT.get((found["short"] or "").lower()) or _PER.get((found["per"] or "").lower())
+    return found["number"], _SIZES.get(found["size"], 1.0), UNITS[unit] if unit else 0.0
+
+
+def holds_amounts(cells: list[str]) -> bool:
+    """Whether most of the filled cells are numbers, with or without a size and a rate's unit."""
+    filled = list(filter(None, (cell.strip(PADDING) for cell in cells)))
+    return sum(bool(readings(shape_of(amount_in(cell)[0]))) for cell in filled) > len(filled) / 2
+
+
+def holds_rates(cells: list[str]) -> bool:
+    """Whether most of the cells that aren't blank or 0 are rates with their unit."""
+    filled = [cell for cell in cells if cell.strip(PADDING + "0.-")]
+    return sum(amount_in(cell)[2] > 0 for cell in filled) > len(filled) / 2
+
+
+class Amounts(Numbers):
+    """Reads a column of counts. If its cells are `rates`, the values are for one second."""
+
+    rates = False
+
+    def parse(self, cells: Cells) -> np.ndarray:
+        """As in `Numbers`, with what multiplies each value and whether it is a rate."""
+        plain = super().parse(cells)
+        found = np.zeros(len(plain), [*plain.dtype.descr, ("times", float), ("per", float)])
+        found["times"] = 1
+        if len(odd := np.flatnonzero(np.isnan(plain["value"]))):
+            texts, sizes, pers = zip(*map(amount_in, map(cells.__getitem__, odd)), strict=True)
+            plain[odd] = super().parse(cells_of(list(texts)))
+            found["times"][odd], found["per"][odd] = sizes, pers
+        for field in plain.dtype.names or ():
+            found[field] = plain[field]
+        return found
+
+    def settle(self, found: np.ndarray, notes: list[str]) -> Floats:
+        """As in `Numbers`."""
+        values, rated = super().settle(found, notes), found["per"] > 0
+        self.rates = bool(rated.any())
+        if self.rates and (plain := values[~rated & (values > 0)]).size:
+            raise InputError(
+                f"column {self._name!r} mixes rates with plain numbers, such as "
+                f"{plain.max():g}. Give every cell its unit."
+            )
+        values = np.where(found["times"] > 1, np.round(values * found["times"], 6), values)
+        return np.asarray(values / np.where(rated, found["per"], 1))
+
+
+def gave_rates(reader: object) -> bool:
+    """Whether it has settled a column of rates."""
+    return isinstance(reader, Amounts) and reader.rates
+
+
+# A cell's unit is kept as its place here. The first stands for a number with no unit.
+_SCALES = 0.0, *sorted(set(SECONDS_IN.values()))
+
+_SINGLE = re.compile(rf"(.*[0.])\s*({WORD})\.?")
+
+
+class Durations:
+    """Reads a column in parts. Each cell may have its own unit, or none."""
+
+    def __init__(self, name: str, usual: str, given: str | None) -> None:
+        self._name, self._numbers = name, Numbers(name, usual, given)
+        self._short = ""  # an example such as 03:20
+
+    def parse(self, cells: Cells) -> np.ndarray:
+        """The records of `Numbers`, with each cell's `unit`."""
+        numbers, units = self._numbers.parse(cells), np.zeros(len(cells), np.int8)
+        others = np.flatnonzero(np.isnan(numbers["value"]))
+        for shape, places, texts in by_shape(cells[others]):
+            at, single = others[places], _SINGLE.fullmatch(shape.lower())
+            if single and single[2] in SECONDS_IN and readings(single[1]):
+                end = single.end(1)
+                numbers[at] = self._numbers.parse(cells_of([text[:end] for text in texts]))
+                units[at] = _SCALES.index(SECONDS_IN[single[2]])
+            elif parts := duration_parts(shape):
+                numbers["value"][at], units[at] = _added(texts, shape, parts), _SCALES.index(1.0)
+                if MINUTES_AND_SECONDS.fullmatch(shape):
+                    self._short = self._short or texts[0]
+        found = np.empty(len(cells), [*numbers.dtype.descr, ("unit", np.int8)])
+        for field in numbers.dtype.names or ():
+            found[field] = numbers[field]
+        found["unit"] = units
+        return found
+
+    def settle(self, found: np.ndarray, notes: list[str]) -> Floats:
+        """Seconds for the cells that have a `unit`, and the number itself for the others."""
+        values = self._numbers.settle(found, notes)
+        if (written := found["unit"] > 0).any():
+            values[written] *= np.take(_SCALES, found["unit"][written])
+        if self._short:
+            notes.append(f"Durations such as {self._short} are read as minutes and seconds.")
+        return values
+
+
+def _added(texts: Cells, shape: str, parts: Parts) -> Floats:
+    """Cells of one shape have their digits in the same places, so they form a matrix."""
+    codes = np.asarray(texts, f"U{len(shape)}").view(np.uint32).reshape(len(texts), -1)
+    total = np.zeros(len(texts))
+    for start, end, seconds in parts:
+        number = np.zeros(len(texts))
+        for place in range(start, end):
+            if shape[place] == "0":
+                number = 10 * number + (codes[:, place] - ord("0"))
+        decimals = len(shape[start:end].lstrip("0")[1:])
+        total += number / 10.0**decimals * seconds
+    return total
+
+
+def outline(items: list[object]) -> str:
+    """A short cell for a list, which keeps its length and whether it holds records."""
+    item = "{}," if items and isinstance(items[0], dict) else "0,"
+    return f"[{(item * len(items))[:-1]}]"
+
+
+def holds_lists(cells: list[str]) -> bool:
+    """Whether most of the filled cells are lists."""
+    filled = list(filter(None, cells))
+    return sum(_length(cell) >= 0 for cell in filled) > len(filled) / 2
+
+
+def holds_records(cells: list[str]) -> bool:
+    """Whether they are lists of records, and some have more than one."""
+    return holds_lists(cells) and any(
+        _length(cell) > 1 and cell.lstrip(f"[{PADDING}").startswith("{") for cell in cells
+    )
+
+
+class Lists:
+    """Reads the length of each list."""
+
+    def parse(self, cells: Cells) -> np.ndarray:
+        """Records of `value`, which is NaN for no list."""
+        return np.array([_length(cell) for cell in cells], np.float64).view([("value", "f8")])
+
+    def settle(self, found: np.ndarray, notes: list[str]) -> Floats:
+        """The lengths of all the parts that `parse` returned, joined."""
+        return np.array(found["value"])
+
+
+@functools.lru_cache(maxsize=256)
+def _length(cell: str) -> float:
+    """Of a list as JSON or Python writes it."""
+    if (text := cell.strip(PADDING)).startswith("["):
+        for parse in json.loads, ast.literal_eval:
+            try:
+                return len(items) if isinstance(items := parse(text), list) else np.nan
+            except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+                continue
+    return np.nan

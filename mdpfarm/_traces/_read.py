@@ -1,13 +1,13 @@
 """`read`: from a log in any of the formats to a `Trace`."""
 
 from mdpfarm._support import UNIT_OF_WORD, InputError, named, real, time_value, warn_unused
+from mdpfarm._traces._columns import roles_of
 from mdpfarm._traces._containers import Paths, opened, title_of
 from mdpfarm._traces._counts import KINDS
 from mdpfarm._traces._dates import ORDERS
 from mdpfarm._traces._load_scale import scaled
 from mdpfarm._traces._numbers import LARGEST, MARKS
 from mdpfarm._traces._reading import Reading
-from mdpfarm._traces._roles import roles_of
 from mdpfarm._traces._rows import Asked
 from mdpfarm._traces._selection import Conditions, When, Where, Window
 from mdpfarm._traces._times import Spelling

@@ -5,20 +5,23 @@ from datetime import datetime
 import numpy as np
 
 from mdpfarm._support import Floats, InputError, Unused
-from mdpfarm._traces._amounts import Amounts, gave_rates
-from mdpfarm._traces._counts import requests_of, samples_of
-from mdpfarm._traces._intervals import odd_times, on_clock
-from mdpfarm._traces._lists import Lists
-from mdpfarm._traces._roles import Roles
+from mdpfarm._traces._clock import odd_times, on_clock
+from mdpfarm._traces._columns import Roles
+from mdpfarm._traces._counts import (
+    Labels,
+    label_columns,
+    requests_of,
+    require_no_series,
+    samples_of,
+)
+from mdpfarm._traces._numbers import Amounts, Lists, gave_rates
 from mdpfarm._traces._rows import Rows
 from mdpfarm._traces._selection import Where, Window
-from mdpfarm._traces._series import Labels, label_columns, require_no_series
 from mdpfarm._traces._service import Ends, Lengths, holds_ends
 from mdpfarm._traces._tally import Tally
-from mdpfarm._traces._thinning import Thinning
 from mdpfarm._traces._times import Spelling, Times, later
 from mdpfarm._traces._trace import Trace
-from mdpfarm._traces._values import Field, Parts, parsed
+from mdpfarm._traces._values import Field, Parts, Thinning, parsed
 
 
 class Reading:

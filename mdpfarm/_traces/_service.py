@@ -4,8 +4,8 @@ import numpy as np
 
 from mdpfarm._support import SPOKEN, UNITS, Floats, InputError
 from mdpfarm._traces._columns import column_kind, epoch_of
-from mdpfarm._traces._durations import Durations
 from mdpfarm._traces._names import BEGIN, says, says_end
+from mdpfarm._traces._numbers import Durations
 from mdpfarm._traces._rows import Rows
 from mdpfarm._traces._shapes import cells_of
 from mdpfarm._traces._times import Spelling, Times, elapsed

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 
 from mdpfarm._traces._formats._records import Records
-from mdpfarm._traces._lists import outline
+from mdpfarm._traces._numbers import outline
 from mdpfarm._traces._source import Block, Head
 
 NAME = "JSON Lines"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpfarm._support import Floats, InputError
-from mdpfarm._traces._counters import counted_so_far
+from mdpfarm._traces._counts import counted_so_far
 from mdpfarm._traces._rows import Asked, Batch, Parsed, Rows
 from mdpfarm._traces._selection import Where
 from mdpfarm._traces._shapes import cells_of
