@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 import mdpfarm as mf
 from mdpfarm import policies
-from mdpfarm._engines._clocked import _evaluate_moves
+from mdpfarm._engines._clocked import _evaluate
 from mdpfarm._engines._clocked._evaluate import clocked_law, clocked_metrics
 
 STEADY = mf.Farm(servers=4, arrival_rate=2, service_rate=2, setup_rate=1, tick=0.5)
@@ -96,7 +96,7 @@ def test_a_static_farm_follows_erlang(rate, slots):
 
 def test_long_queues_give_the_same_without_matrices(monkeypatch):
     expected = means(mf.evaluate(CURVE, RULE))
-    monkeypatch.setattr(_evaluate_moves, "_LONGEST_MATRIX", 0)
+    monkeypatch.setattr(_evaluate, "_LONGEST_MATRIX", 0)
     assert means(mf.evaluate(CURVE, RULE)) == pytest.approx(expected, rel=1e-9)
 
 

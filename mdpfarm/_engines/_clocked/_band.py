@@ -1,4 +1,8 @@
-"""The part of the state space that is solved: a first guess at it, its size, and its growth."""
+"""The part of the state space that is solved: a first guess at it, and its size.
+
+The guess is square-root staffing (Halfin and Whitt, 1981) around a fluid model of the load. Its
+constants affect only the speed, since the search moves any edge that the policy meets.
+"""
 
 import math
 from typing import NamedTuple
@@ -22,6 +26,7 @@ class Band(NamedTuple):
     starting: int  # the most setups at once
     floor: Ints  # jobs
     ceiling: Ints
+    imposed: bool = False  # whether the ceiling is the user's own
 
     def same_as(self, other: "Band") -> bool:
         return self.starting == other.starting and all(
@@ -88,7 +93,7 @@ def whole_band(problem: Problem, band: Band) -> Band:
     """Every fleet and every decision, and a queue longer than the farm can serve at once."""
     servers, none = problem.farm.servers, np.zeros(problem.places, np.int64)
     ceiling = np.maximum(band.ceiling, problem.capacity + 2)
-    return Band(none, none + servers, problem.most_starting, none, ceiling)
+    return Band(none, none + servers, problem.most_starting, none, ceiling, band.imposed)
 
 
 def is_whole(problem: Problem, band: Band) -> bool:

@@ -1,7 +1,9 @@
-"""The exact long run of a given policy on a farm with a tick, by moving its law forward in time.
+"""The exact long run of a given policy on a farm with a tick.
 
-The farm begins with every server on. The queue's cut-off grows, and rarer states are followed,
-until neither can matter.
+The farm begins with every server on. Its possible fleets are far too many to list, so the chain is
+explored: the policy is asked for its decision in each state that becomes likely enough, and a state
+that is too rare borrows a neighbour's decision. `stationary` solves that chain. The exploration and
+the queue's cut-off grow until the borrowing states and the full queue are too rare to matter.
 """
 
 import math
@@ -10,18 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mdpfarm._engines._clocked._evaluate_chain import (
-    COME_ON,
-    DROPPED,
-    FULL,
-    JOBS,
-    KEPT_ON,
-    SETUP,
-    Chain,
-    Rarity,
-)
-from mdpfarm._engines._clocked._evaluate_moves import trim_cache
-from mdpfarm._engines._clocked._evaluate_settle import Settled, settled
+from mdpfarm._engines._clocked._long_run import LongRun, Stationary, Tick, stationary, summed_up
+from mdpfarm._engines._clocked._stage import shifted
+from mdpfarm._engines._clocked._step import LazyStep, Step, tick_step
 from mdpfarm._mdp import closed_classes
 from mdpfarm._model import Farm, Metrics, cycle_ticks, metrics_from, rates_in_tick, setup_ticks
 from mdpfarm._policies import (
@@ -33,21 +26,39 @@ from mdpfarm._policies import (
     last_change,
     rules_for,
 )
-from mdpfarm._support import Floats, InputError, Ints, SizeLimitError, memory_limit, require_memory
+from mdpfarm._support import (
+    Floats,
+    Indices,
+    InputError,
+    Ints,
+    SizeLimitError,
+    kernel,
+    memory_limit,
+    require_memory,
+)
 
 _ENDLESS_QUEUE = 10**15
+_NEGLIGIBLE = 1e-120  # Products of smaller chances are subnormal, and very slow.
+# Past these cut-offs it is quicker to move the law itself than to build a matrix: for a policy
+# that ignores the jobs, and so has one fleet at each place, and for any other.
+_LONGEST_FOR_ONE_FLEET, _LONGEST_MATRIX = 300, 2500
+_UNSEEN, _RARE = -1, -2  # in place of a decision: not asked for, or asked for and left out
 
 
-class _Care(NamedTuple):
-    tolerance: float  # of the law's change in one cycle
+class _Accuracy(NamedTuple):
+    law: float  # its total error
     full: float  # the share of time at the cut-off
-    dropped: float  # the probability of the states that aren't followed
-    rarity: Rarity
+    borrowing: float  # the probability of the states that borrow a decision
+    # A state is explored from this probability. The first is for those that start servers while
+    # others are starting, which are very many. The second is tiny, since a level that is entered
+    # once in 1e14 ticks may then be kept for 1e18.
+    overlapping: float
+    other: float
     work: float  # the most events times jobs in a cycle, for each byte of the size limit
 
 
-_EXACT = _Care(1e-11, 1e-11, 1e-9, Rarity(1e-13, 1e-40), 10.0)
-_SCREENING = _Care(1e-6, 1e-5, 1e-4, Rarity(1e-8, 1e-9), 0.5)
+_EXACT = _Accuracy(1e-9, 1e-11, 1e-9, 1e-13, 1e-40, 10.0)
+_SCREENING = _Accuracy(1e-3, 1e-5, 1e-4, 1e-8, 1e-9, 0.5)
 
 
 class PlaceLaw(NamedTuple):
@@ -63,26 +74,18 @@ def clocked_metrics(farm: Farm, policy: Policy, screening: bool = False) -> Metr
     rules = _checked_rules(farm, policy, _SCREENING if screening else _EXACT)
     if farm.load_curve is None and not last_change(rules) and rules.levels.size:
         return _static_metrics(farm, int(_servers_under_backlog(farm, rules, _all_on(farm))[0]))
-    means = _long_run(farm, rules, _SCREENING if screening else _EXACT)[1].cycle.means
-    means = (means / (1 - means[DROPPED])).tolist()
-    return metrics_from(
-        farm,
-        jobs=means[JOBS],
-        busy=farm.offered_load,
-        idle=max(means[KEPT_ON] - farm.offered_load, 0.0),
-        setup=means[SETUP],
-        switch_rate=means[COME_ON] / farm.tick,
-    )
+    return _long_run(farm, rules, _SCREENING if screening else _EXACT)[1].metrics
 
 
 def clocked_law(farm: Farm, policy: Policy, screening: bool = False) -> list[PlaceLaw]:
     """The long-run law at each place in the cycle."""
-    care = _SCREENING if screening else _EXACT
-    chain = _long_run(farm, _checked_rules(farm, policy, care), care)[0]
-    return [PlaceLaw(at.fleets[: len(at.law)], at.law / at.law.sum()) for at in chain.places]
+    goal = _SCREENING if screening else _EXACT
+    ticks, run = _long_run(farm, _checked_rules(farm, policy, goal), goal)
+    fleets = [np.pad(tick.states, ((0, 0), (0, 1))) for tick in ticks]
+    return list(map(PlaceLaw, fleets, run.laws))
 
 
-def _checked_rules(farm: Farm, policy: Policy, care: _Care) -> ClockRules:
+def _checked_rules(farm: Farm, policy: Policy, goal: _Accuracy) -> ClockRules:
     """The policy's rules, unless it is already plain that its chain is too large."""
     ticks = cycle_ticks(farm)  # Each has a law and its own moves.
     require_memory(f"a chain over {ticks:,} ticks", 1000 * ticks, "Use a longer tick or simulate")
@@ -91,7 +94,7 @@ def _checked_rules(farm: Farm, policy: Policy, care: _Care) -> ClockRules:
         # With too few servers for the load, the queue grows until it reaches a threshold.
         plain = rules_for(policy, farm)
         if len(too_few := plain.turn_on()[plain.static() : int(farm.offered_load) + 1]):
-            _require_work(farm, int(too_few.min()), care)
+            _require_work(farm, int(too_few.min()), goal)
     return rules
 
 
@@ -106,48 +109,190 @@ def _static_metrics(farm: Farm, servers: int) -> Metrics:
     return metrics_from(farm, jobs=jobs, busy=busy, idle=servers - busy, setup=0.0)
 
 
-def _long_run(farm: Farm, rules: ClockRules, care: _Care) -> tuple[Chain, Settled]:
+def _long_run(farm: Farm, rules: ClockRules, goal: _Accuracy) -> tuple[list[Tick], LongRun]:
     last, changes = _first_cut_off(farm, rules), last_change(rules)
     if len(set(farm.load_curve or ())) > 4 and rules.levels.size:
         # Each rate needs its own matrices, and levels that follow a varied curve never last.
-        care = care._replace(rarity=Rarity(care.rarity.overlapping, max(care.rarity.other, 1e-15)))
+        goal = goal._replace(other=max(goal.other, 1e-15))
     while True:
-        _require_work(farm, last, care)
-        trim_cache()
-        chain = Chain(farm, rules, last, care.rarity, few=not changes)
-        result = settled(chain, _first_law(chain), 1e-3)
-        if result.cycle.means[FULL] < 1e3 * care.full:
-            result = _refined(chain, result, care)
-        law = result.cycle.law
-        if law[:, -1].any():
-            _servers_under_backlog(farm, rules, chain.places[0].fleets[law[:, -1].argmax()])
+        _require_work(farm, last, goal)
+        chain = _Explored(farm, rules, last, goal)
+        # A rough law is enough to show that the cut-off is far too low.
+        ticks, result = chain.solved(_first_law(farm, last), 1.0, math.inf)
+        run = summed_up(farm, ticks, result.laws, None)
+        if run.full.mean() < 1e3 * goal.full:
+            ticks, result = chain.solved(result.laws[0], goal.law, goal.borrowing)
+            run = summed_up(farm, ticks, result.laws, None)
+        if (at_cut_off := result.laws[0][:, -1]).any():
+            _servers_under_backlog(farm, rules, np.append(ticks[0].states[at_cut_off.argmax()], 0))
         # A decision past the cut-off may lead to a level that is then kept for very long.
-        hidden = min(result.stay, 1e60) if last <= changes and care.rarity.other < 1e-20 else 1.0
-        if result.cycle.means[FULL] * max(hidden / 1e3, 1.0) < care.full:
+        hidden = min(result.stay, 1e60) if last <= changes and goal.other < 1e-20 else 1.0
+        full = float(run.full.mean())
+        if full * max(hidden / 1e3, 1.0) < goal.full:
             _require_one_long_run(result)
-            return chain, result
-        last = _next_cut_off(chain, result.cycle.means[FULL], care.full)
+            return ticks, run
+        last = _next_cut_off(run.laws, full, goal.full)
 
 
-def _refined(chain: Chain, result: Settled, care: _Care) -> Settled:
-    while (
-        dropping := result.cycle.means[DROPPED] > care.dropped
-    ) or result.change > care.tolerance:
-        if dropping:
-            chain.rarity = Rarity(*(chance / 10 for chance in chain.rarity))
-        result = settled(chain, result.cycle.law / result.cycle.law.sum(), care.tolerance)
-    return result
+class _Place:
+    """The fleets and decisions met so far at one place in the cycle. The words are `Stage`'s."""
+
+    def __init__(self, n: int, last: int) -> None:
+        self.states, self.decisions = np.zeros((0, n), np.int64), np.zeros((0, n + 1), np.int64)
+        self.state_rows, self.decision_rows = dict[bytes, int](), dict[bytes, int]()
+        self.following: Ints = np.zeros(0, np.int64)
+        self.choice: Indices = np.zeros((0, last + 1), np.int32)
+        self.tick: Tick | None = None  # None once it is out of date
+
+    def rows_of(self, states: Ints) -> Ints:
+        """The rows of these states. Those that are new are added."""
+        self.states, rows = _numbered(self.states, self.state_rows, states)
+        if more := len(self.states) - len(self.choice):
+            unseen = np.full((more, self.choice.shape[1]), _UNSEEN, np.int32)
+            self.choice, self.tick = np.concatenate([self.choice, unseen]), None
+        return rows
+
+
+def _numbered(table: Ints, known: dict[bytes, int], rows: Ints) -> tuple[Ints, Ints]:
+    """The table with any new `rows` at its end, and where each of `rows` is."""
+    keys = np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}")[:, 0].tolist()
+    at = np.array([known.setdefault(key, len(known)) for key in keys])
+    table = np.concatenate([table, np.empty((len(known) - len(table), rows.shape[1]), np.int64)])
+    table[at] = rows
+    return table, at
+
+
+class _Explored:
+    """The part of a policy's chain that has been explored, on a queue that ends at `last` jobs."""
+
+    def __init__(self, farm: Farm, rules: ClockRules, last: int, goal: _Accuracy) -> None:
+        self.farm, self.rules, self.last = farm, rules, last
+        self.least = np.array([goal.overlapping, goal.other])
+        self.places = [_Place(setup_ticks(farm), last) for _ in range(cycle_ticks(farm))]
+        self.places[0].rows_of(_all_on(farm)[None, :-1])
+        self._lazy = last > (_LONGEST_MATRIX if last_change(rules) else _LONGEST_FOR_ONE_FLEET)
+        self._steps: dict[LazyStep, Step] = {}
+
+    def solved(self, law: Floats, error: float, borrowing: float) -> tuple[list[Tick], Stationary]:
+        """Explore and solve in turn, until the solution makes no more states likely."""
+        places = range(len(self.places))
+        while True:
+            for _ in range(30):  # A law that only creeps is better moved by solving.
+                found = False
+                for at in places:
+                    found |= self._explore(at, law)
+                    states = len(self.places[(at + 1) % len(places)].states)
+                    law = self._tick(at).advance(law, states, _NEGLIGIBLE)
+                if not found:
+                    break
+            ticks = [self._tick(at) for at in places]
+            result = stationary(self.farm, ticks, law, error, _NEGLIGIBLE)
+            law, pairs = result.laws[0], list(zip(result.laws, self.places, strict=True))
+            if np.mean([one[place.choice < 0].sum() for one, place in pairs]) > borrowing:
+                self.least /= 10
+            # Going backwards, a place gains new states only after its own turn.
+            elif not sum(self._explore(at, result.laws[at]) for at in reversed(places)):
+                return ticks, result
+            law = np.pad(law, ((0, len(self.places[0].states) - len(law)), (0, 0)))
+
+    def _explore(self, at: int, law: Floats) -> bool:
+        """Decide in the states that have become likely enough. Returns whether there were any."""
+        here, there = self.places[at], self.places[(at + 1) % len(self.places)]
+        cells, starts, new = _decide(self.rules, at, here.states, law, here.choice, *self.least)
+        if len(new):
+            here.decisions, rows = _numbered(here.decisions, here.decision_rows, new)
+            here.choice.ravel()[cells], here.tick = rows[starts], None
+            if len(added := here.decisions[len(here.following) :]):
+                here.following = np.append(here.following, there.rows_of(shifted(added)))
+            require_memory(
+                f"this policy's chain, of {len(there.states):,} fleets at a tick,",
+                (40 * len(self.places) + 160) * there.choice.size,
+                "Use a longer tick or simulate",
+            )
+        return len(new) > 0
+
+    def _tick(self, at: int) -> Tick:
+        here, farm = self.places[at], self.farm
+        if here.tick is None:
+            pieces, jobs = rates_in_tick(farm, at), np.arange(self.last + 1)
+            steps = {
+                on: self._step(LazyStep(pieces, farm.service_rate, on * farm.slots, 0, self.last))
+                for on in set(here.decisions[:, 0].tolist())
+            }
+            choice = _completed(here.choice, here.states.sum(1), here.decisions.sum(1))
+            here.tick = Tick(jobs, here.states, here.decisions, here.following, choice, steps)
+        return here.tick
+
+    def _step(self, step: LazyStep) -> Step | LazyStep:
+        if not self._lazy and step not in self._steps:
+            size = 8 * (len(self._steps) + 1) * (self.last + 1) ** 2
+            what = f"evaluating a policy on a queue of up to {self.last:,} jobs"
+            require_memory(what, size, "Use simulate")
+            self._steps[step] = tick_step(*step)
+        return self._steps.get(step, step)
+
+
+@kernel
+def _decide(
+    rules: ClockRules,
+    place: int,
+    states: Ints,
+    law: Floats,
+    choice: Indices,
+    overlapping: float,
+    other: float,
+) -> tuple[Ints, Ints, Ints]:
+    """The flat [state, jobs] that are newly likely, each one's row of the third, and decisions."""
+    width, size = states.shape[1] + 1, law.shape[1]
+    cells, rows = np.empty(law.size, np.int64), np.empty(law.size, np.int64)
+    decisions, found, count = np.zeros((64, width), np.int64), 0, 0
+    for state in range(len(law)):
+        for jobs in range(size):
+            seen, chance = choice[state, jobs], law[state, jobs]
+            if seen >= 0 or chance <= (overlapping if seen == _RARE else other):
+                continue
+            if count == len(decisions):
+                decisions = np.concatenate((decisions, decisions))
+            fleet, starting, same = decisions[count], 0, count > 0
+            for due in range(width):
+                fleet[due] = states[state, due] if due < width - 1 else 0
+                starting += fleet[due] if due else 0
+            clock_decision(rules, place, fleet, jobs)
+            if chance <= overlapping and starting and fleet[-1]:
+                choice[state, jobs] = _RARE
+                continue
+            for due in range(width):
+                same = same and decisions[count - 1, due] == fleet[due]
+            count += not same
+            cells[found], rows[found], found = state * size + jobs, count - 1, found + 1
+    return cells[:found], rows[:found], decisions[:count]
+
+
+@kernel
+def _completed(choice: Indices, levels: Ints, next_levels: Ints) -> Indices:
+    """Each undecided state borrows from its fleet's decided jobs below it, or else above it.
+
+    A fleet with none takes the decision that changes its level least.
+    """
+    choice = choice.copy()
+    for state in range(len(choice)):
+        row = choice[state]
+        latest = row[np.argmax(row >= 0)]
+        if latest < 0:
+            latest = np.argmin(np.abs(next_levels - levels[state]))
+        for jobs in range(len(row)):
+            row[jobs] = latest = row[jobs] if row[jobs] >= 0 else latest
+    return choice
 
 
 def _all_on(farm: Farm) -> Ints:
     return np.array([farm.servers] + [0] * setup_ticks(farm))
 
 
-def _first_law(chain: Chain) -> Floats:
+def _first_law(farm: Farm, last: int) -> Floats:
     """Every server on, with the jobs that they would have if none waited."""
-    chain.places[0].rows_of(_all_on(chain.farm)[None])
-    load = max(rates_in_tick(chain.farm, -1)[-1][0] / chain.farm.service_rate, 1e-3)
-    logs = np.append(0.0, np.log(load / np.arange(1, chain.last + 1)).cumsum())
+    load = max(rates_in_tick(farm, -1)[-1][0] / farm.service_rate, 1e-3)
+    logs = np.append(0.0, np.log(load / np.arange(1, last + 1)).cumsum())
     law = np.exp(logs - logs.max())
     return np.asarray(law[None] / law.sum())
 
@@ -181,14 +326,14 @@ def _first_cut_off(farm: Farm, rules: ClockRules) -> int:
     return _on_grid(peak + 9 * math.sqrt(peak) + 25)
 
 
-def _next_cut_off(chain: Chain, full: float, allowed: float) -> int:
+def _next_cut_off(laws: list[Floats], full: float, allowed: float) -> int:
     """Where the tail falls geometrically, go straight to where it is negligible."""
-    tail, growth = sum(place.law.sum(axis=0) for place in chain.places), 1.0
-    assert isinstance(tail, np.ndarray)
-    inner, edge = tail[chain.last * 3 // 4], tail[-1]
+    tail, growth = np.sum([law.sum(axis=0) for law in laws], axis=0), 1.0
+    last = len(tail) - 1
+    inner, edge = tail[last * 3 // 4], tail[-1]
     if 0 < edge < inner / 2 and full > allowed:
         growth = min(math.log(full / allowed) / math.log(inner / edge) / 4, 3.0)
-    return _on_grid(chain.last * (1.05 + growth))
+    return _on_grid(last * (1.05 + growth))
 
 
 def _on_grid(jobs: float) -> int:
@@ -196,20 +341,20 @@ def _on_grid(jobs: float) -> int:
     return round(2 ** (math.ceil(2 * math.log2(jobs)) / 2))
 
 
-def _require_work(farm: Farm, last: int, care: _Care) -> None:
+def _require_work(farm: Farm, last: int, goal: _Accuracy) -> None:
     assert farm.tick is not None
     rate = farm.arrival_rate + farm.servers * farm.slots * farm.service_rate
     work = (rate * farm.tick + 30) * max(cycle_ticks(farm), 100) * last
-    if last > 4 * farm.servers * farm.slots + 1000 and work > care.work * memory_limit():
+    if last > 4 * farm.servers * farm.slots + 1000 and work > goal.work * memory_limit():
         raise SizeLimitError(
             f"the policy's queue can reach about {last:,} jobs, past the size limit for an "
             "exact result. Use simulate, or a policy with more servers on."
         )
 
 
-def _require_one_long_run(result: Settled) -> None:
+def _require_one_long_run(result: Stationary) -> None:
     held = np.flatnonzero(result.shares > 1e-9)
-    classes = closed_classes(sparse.csr_array(result.cycle.between_levels))
+    classes = closed_classes(sparse.csr_array(result.between_levels))
     if sum(np.isin(levels, held).any() for levels in classes) > 1:
         raise InputError(
             "the policy has no one long run: it can get stuck at different numbers of servers. "

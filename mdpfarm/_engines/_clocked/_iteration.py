@@ -1,24 +1,32 @@
-"""The optimum on given stages, by sweeps that alternate with evaluations of their policy.
+"""The optimum on given stages, by modified policy iteration (Puterman, 1994, section 8.7).
 
-For any values h, the least and greatest of (h one cycle earlier) - h enclose a cycle's optimal
-cost. So the bounds rest on the last sweep alone, however h was found.
+A sweep applies the Bellman operator T over one cycle. For any values h, the least and greatest of
+T h - h enclose a cycle's optimal cost (Odoni, 1969). The iteration stops on these bounds, so all
+that is done to h between sweeps affects only the speed.
+
+Between sweeps, h is corrected towards the bias of the latest policy, whose chain is P, by solving
+equations in I - a P. With a = 1 - 1 / horizon, they have one solution even if P is periodic or
+has several closed classes. GMRES (Saad and Schultz, 1986) solves them. It is slow where a farm
+keeps its servers for very long, so P's blocks that switch nothing are inverted as a preconditioner.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from mdpfarm._engines._clocked._chain import Chain
+from mdpfarm._engines._clocked._long_run import expected, lumped, ticks_of
 from mdpfarm._engines._clocked._problem import Problem
-from mdpfarm._engines._clocked._stage import Stage, best, positions, seen_from, sweep
-from mdpfarm._support import ConvergenceError, Floats, Indices, Ints, report
+from mdpfarm._engines._clocked._stage import Stage, best, on_jobs, positions, seen_from, sweep
+from mdpfarm._support import Floats, Indices, Ints, report
 
 _ROUNDING = 4e-15  # of one place in a sweep, relative to its values. A repeated one has twice it.
-_LONGEST_HORIZON = 1e7  # in cycles
+_LONGEST_HORIZON = 1e7  # in cycles; past it, I - a P is too near singular to solve
 _STALLED = 200  # sweeps in which the gap between the bounds doesn't narrow
-_LONG_CYCLE = 24  # in ticks
-_MANY_VALUES = 50_000
+_LONG_CYCLE = 24  # ticks, from which a sixth of a cycle is enough to improve a first guess
+_MANY_VALUES = 50_000  # from which correcting an aggregated chain is the quicker way
 _PATIENCE = 6  # corrections that may pass without narrowing the gap between the bounds
+_MOST_BLOCK_FLOPS = 3e9  # on the preconditioner, which past this costs more than it saves
 
 
 class Solved(NamedTuple):
@@ -57,9 +65,10 @@ def iterate(
 class _Corrector:
     """Chooses how to move the values after each sweep. It tries the cheapest ways first.
 
-    A long cycle forgets its start, so sweeps alone are enough. With many states, the slow errors
-    depend mostly on the total of servers on and starting, so a *rough* correction solves a chain
-    of those totals. The *full* correction evaluates the policy, as in policy iteration.
+    1. Plain value iteration, while each sweep narrows the bounds tenfold, as on a long cycle.
+    2. With many states, a correction on a chain with one state for each total of servers on and
+       starting, since the errors that fade slowly depend mostly on that total.
+    3. A correction on the policy's whole chain, as in policy iteration.
     """
 
     def __init__(self, problem: Problem, stages: list[Stage], warm: bool) -> None:
@@ -81,13 +90,13 @@ class _Corrector:
             return change
         if self._totals is None:
             self._products = min(self._products + 20, 600)
-            return self._correction(Chain(self._stages, choices), change)
+            return self._correction(self._stages, choices, change)
         self._sweeps += 1
         if self._sweeps * len(self._stages) <= self._n:
             return change
         stages, rows, nearest = self._totals
-        chain = Chain(stages, [choice[at] for choice, at in zip(choices, rows, strict=True)])
-        slow = self._correction(chain, change[rows[0]]) - change[rows[0]]
+        fewer = [choice[at] for choice, at in zip(choices, rows, strict=True)]
+        slow = self._correction(stages, fewer, change[rows[0]]) - change[rows[0]]
         self._sweeps, self._misses = 0, self._misses + 1
         if gap < 0.5 * self._gap:
             self._gap, self._misses = gap, 0
@@ -95,8 +104,12 @@ class _Corrector:
             self._totals = None
         return np.asarray(change + slow[nearest])
 
-    def _correction(self, chain: Chain, change: Floats) -> Floats:
-        """The horizon grows while that pays. A setback needs a more accurate solution to undo."""
+    def _correction(self, stages: list[Stage], choices: list[Indices], change: Floats) -> Floats:
+        """The sum of `change` along the chain, less its mean, over about a horizon of cycles.
+
+        An early policy may be poor in the long run, so the horizon starts short. It grows while
+        the bounds narrow, and shrinks if they stay wider than they have been.
+        """
         gap = float(np.ptp(change))
         self._setbacks = 0 if gap < 1.01 * self._least else self._setbacks + 1
         if self._setbacks > _PATIENCE:
@@ -106,7 +119,90 @@ class _Corrector:
             self._horizon = min(8 * self._horizon, _LONGEST_HORIZON)
         self._least = min(self._least, gap)
         accuracy = max(1e-2 * self._least / gap, 1e-9) if gap else 1.0
-        return chain.correction(change - np.median(change), self._horizon, accuracy, self._products)
+        ticks, keep = ticks_of(stages, choices), 1 - 1 / self._horizon
+        inverses = [
+            (pairs, np.linalg.inv(np.eye(len(pairs)) - keep * block))
+            for pairs, block in _unswitched_blocks(stages, choices)
+        ]
+
+        def preconditioned(vector: Floats) -> Floats:
+            vector = vector.copy()
+            for pairs, inverse in inverses:
+                vector[pairs] = inverse @ vector[pairs]
+            return vector
+
+        def equations(guess: Floats) -> Floats:
+            values = preconditioned(guess)
+            return np.asarray(values - keep * expected(ticks, values) + scale * values.sum())
+
+        scale = 1 / preconditioned(np.ones(change.size)).sum()
+        right = (change - np.median(change)).ravel()
+        solution = _gmres(equations, right, accuracy, self._products)
+        return preconditioned(solution).reshape(change.shape)
+
+
+def _unswitched_blocks(stages: list[Stage], choices: list[Indices]) -> list[tuple[Ints, Floats]]:
+    """For each number of servers on: the pairs that switch nothing, and P among them."""
+    found, size = [], len(stages[0].jobs)
+    if 2 * (len(stages) - 1) * len(stages[0].levels) * size**3 > _MOST_BLOCK_FLOPS:
+        return []
+    idle = [
+        {int(stage.decisions[level.first, 0]): level for level in stage.levels} for stage in stages
+    ]
+    for start in np.flatnonzero(~stages[0].states[:, 1:].any(1)).tolist():
+        state, on = start, int(stages[0].states[start, 0])
+        block = held = None
+        for place, stage in enumerate(stages):
+            level = idle[place].get(on)
+            if level is None or stage.decisions[level.first, 1:].any():
+                break
+            rows = np.flatnonzero(choices[place][state] == level.first)
+            held = rows if held is None else held
+            moves, later = level.step.moves[rows], stages[(place + 1) % len(stages)]
+            moves = lumped(moves, stage.jobs, later.jobs)
+            block = moves if block is None else block[:, rows] @ moves
+            state = int(stage.following[level.first])
+        else:
+            if held is not None and block is not None and state == start and _lasts(block[:, held]):
+                found.append((start * size + held, block[:, held]))
+    return found
+
+
+def _lasts(block: Floats) -> bool:
+    """Whether the chain can stay in the block for long enough to make its inverse worth having."""
+    stays = block.sum(1)
+    for _ in range(7):
+        stays = block @ stays
+    return bool(stays.max(initial=0.0) > 0.3)
+
+
+def _gmres(apply: Callable[[Floats], Floats], right: Floats, accuracy: float, limit: int) -> Floats:
+    """The best solution within `limit` products. SciPy's is slower to load than this is to run."""
+    solution, left, goal = np.zeros(len(right)), right, accuracy * np.linalg.norm(right)
+    restart = min(limit, max(40, min(4_000_000 // len(right), 300)))  # a basis of about 32 MB
+    basis = np.empty((restart + 1, len(right)))
+    while (size := np.linalg.norm(left)) > goal and limit > 0:
+        basis[0], hessenberg, normal = left / size, np.zeros((restart + 1, restart)), [1.0]
+        for k in range(restart):
+            vector, limit = apply(basis[k]), limit - 1
+            for _ in range(2):
+                parts = basis[: k + 1] @ vector
+                vector -= parts @ basis[: k + 1]
+                hessenberg[: k + 1, k] += parts
+                if parts @ parts < 1e4 * (vector @ vector):  # Little cancelled, so once is enough.
+                    break
+            hessenberg[k + 1, k] = length = max(float(np.linalg.norm(vector)), 1e-100)
+            basis[k + 1] = vector / length
+            # The residual lies along the one direction that is normal to the columns so far.
+            normal.append(-float(np.dot(normal, hessenberg[: k + 1, k])) / length)
+            if (done := size <= goal * np.linalg.norm(normal)) or limit <= 0:
+                break
+        weights = np.linalg.lstsq(hessenberg[: k + 2, : k + 1], size * np.eye(k + 2)[0], 1e-15)[0]
+        solution += weights @ basis[: k + 1]
+        if done:
+            break
+        left = right - apply(solution)
+    return solution
 
 
 def _by_totals(stages: list[Stage]) -> tuple[list[Stage], list[Ints], Ints]:
@@ -123,31 +219,6 @@ def _one_for_each_total(states: Ints) -> tuple[Ints, Ints]:
     """For each total, the state with the most servers on; and for each state, its total's rank."""
     _, last, which = np.unique(states.sum(1)[::-1], return_index=True, return_inverse=True)
     return len(states) - 1 - last, which[::-1]
-
-
-def long_run(problem: Problem, solved: Solved, accuracy: float, law: Floats | None) -> list[Floats]:
-    """The stationary law at each place, by [state, jobs]. `law` is a guess at that of place 0."""
-    chain, before = Chain(solved.stages, solved.choices), np.inf
-    if law is None:
-        law = np.zeros(solved.values.shape)
-        law.flat[solved.values.argmin()] = 1.0
-    for attempt in range(1, 30):
-        *laws, after = chain.laws(law)
-        drift = np.abs(after - laws[0]).sum()
-        if drift <= accuracy:
-            return laws
-        if drift < 0.05 * before:
-            law = after
-        else:
-            for _ in range(5 * problem.n // problem.places if chain.is_large else 0):
-                after = chain.laws(after)[-1]  # It spreads to the states that it will need.
-            law = chain.settled(
-                after.ravel(), 100 * _LONGEST_HORIZON, 0.2 * accuracy, 200 * attempt
-            )
-        before = drift
-    raise ConvergenceError(
-        f"the long run of the policy on tick {problem.tick:g} didn't settle. Use a longer tick."
-    )
 
 
 def _first_values(problem: Problem, stages: list[Stage]) -> Floats:
@@ -173,15 +244,13 @@ def carried_values(problem: Problem, old: Stage, values: Floats, stage: Stage) -
     short = np.maximum(old.states[known[0]].sum() - stage.states.sum(1), 0)
     values += problem.start_price * short[:, None]
     slope = np.maximum(np.diff(values).max(1, keepdims=True), 0)
-    inside = values[:, (stage.jobs - old.jobs[0]).clip(0, len(old.jobs) - 1)]
+    inside = on_jobs(values, old.jobs, stage.jobs)
     return np.ascontiguousarray(inside + slope * np.maximum(stage.jobs - old.jobs[-1], 0))
 
 
 def carried_law(old: Stage, law: Floats, stage: Stage) -> Floats | None:
     """The old first stage's law on the new one, which has at least its jobs."""
-    rows, moved = (
-        positions(stage.states, old.states),
-        np.zeros((len(stage.states), len(stage.jobs))),
-    )
-    moved[np.ix_(rows[rows >= 0], old.jobs - stage.jobs[0])] = law[rows >= 0]
+    rows = positions(stage.states, old.states)
+    moved = np.zeros((len(stage.states), len(stage.jobs)))
+    moved[rows[rows >= 0]] = lumped(law[rows >= 0], old.jobs, stage.jobs)
     return moved / moved.sum() if moved.sum() > 0.5 else None

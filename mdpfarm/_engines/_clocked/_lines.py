@@ -1,7 +1,8 @@
 """A solved policy as the lines of a `Clocked`, made safe where the cut-off bends it.
 
 Near the cut-off a lost job looks free, so the solved decisions there may use too few servers. In
-that unlikely range more jobs never get fewer servers. Past the cut-off, every server is started.
+that unlikely range more jobs never get fewer servers. Past the cut-off, every server is started,
+which is called a *rescue* here.
 """
 
 import numpy as np
@@ -27,7 +28,8 @@ def policy_of(problem: Problem, found: Found) -> Clocked:
     blocks, states = [], [stage.states[rows] for stage, rows in zip(stages, listed, strict=True)]
     for place, extra in enumerate(_reached_in_rescue(problem, states, whole)):
         stage = stages[place]
-        choice = _steadied(stage, found.solved.choices[place][listed[place]], laws[place])
+        choice = found.solved.choices[place][listed[place]]
+        choice = _monotone_tail(stage, choice, laws[place], found.band.imposed)
         every = np.concatenate([states[place], extra])
         lines = _solved_lines(stage, states[place], choice)
         last = np.column_stack([every, np.full(len(every), stage.jobs[-1] + 1)])
@@ -44,10 +46,10 @@ def likely_columns(law: Floats) -> int:
     return int((law.sum(0)[::-1].cumsum() > _UNLIKELY).sum())
 
 
-def _steadied(stage: Stage, choice: Indices, law: Floats) -> Indices:
+def _monotone_tail(stage: Stage, choice: Indices, law: Floats, imposed: bool) -> Indices:
     """Among unlikely jobs, a decision gives way to an earlier one that has more servers."""
     first = max(min(likely_columns(law), len(stage.jobs) * 9 // 10) - 1, 0)
-    if law[:, -1].sum() > _UNLIKELY:  # The user's own cut-off, which may bend any decision.
+    if imposed and law[:, -1].sum() > _UNLIKELY:  # So low a cut-off may bend any decision.
         first = 0
     servers = stage.decisions.sum(1)[choice[:, first:]]
     stands = servers == np.maximum.accumulate(servers, axis=1)

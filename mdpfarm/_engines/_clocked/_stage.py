@@ -50,7 +50,7 @@ def stages_of(problem: Problem, band: Band, steps: Steps) -> list[Stage]:
     keys = [
         [(kind, on, floor, ceiling) for on in np.unique(rows[:, 0]).tolist()]
         for rows, kind, floor, ceiling in zip(
-            decisions, problem.kind_of.tolist(), *np.array(band[3:]).tolist(), strict=True
+            decisions, problem.kind_of.tolist(), *np.array(band[3:5]).tolist(), strict=True
         )
     ]
     for unused in steps.keys() - {key for row in keys for key in row}:
@@ -65,7 +65,7 @@ def stages_of(problem: Problem, band: Band, steps: Steps) -> list[Stage]:
         kept, node_of = _distinct(rows[:, :-1])
         edges = np.append(np.searchsorted(rows[:, 0], [key[1] for key in keys[place]]), len(rows))
         levels = [
-            level_of(problem, int(first), int(last), _step(problem, steps, key), key[1])
+            _level(problem, int(first), int(last), _step(problem, steps, key), key[1])
             for key, first, last in zip(keys[place], edges, edges[1:], strict=False)
         ]
         setups = problem.setup_price * problem.tick * rows[:, 1:].sum(1)
@@ -88,7 +88,7 @@ def stages_of(problem: Problem, band: Band, steps: Steps) -> list[Stage]:
     return stages
 
 
-def level_of(problem: Problem, first: int, last: int, step: Step, on: int) -> Level:
+def _level(problem: Problem, first: int, last: int, step: Step, on: int) -> Level:
     """A level that pays for `on` servers."""
     idle = on * problem.tick - step.busy / problem.farm.slots
     costs = step.jobs / problem.farm.arrival_rate + problem.idle_price * idle
@@ -222,17 +222,13 @@ def backwards(
 
 def seen_from(stage: Stage, later: Stage, values: Floats) -> Floats:
     """The next stage's `values`, over this stage's range of jobs."""
-    return values if same_jobs(stage, later) else values.take(columns(stage, later), axis=1)
+    return on_jobs(values, later.jobs, stage.jobs)
 
 
-def same_jobs(stage: Stage, other: Stage) -> bool:
-    """Whether two stages have one range of jobs."""
-    return bool(stage.jobs[0] == other.jobs[0] and stage.jobs[-1] == other.jobs[-1])
-
-
-def columns(stage: Stage, later: Stage) -> Ints:
-    """For each of this stage's numbers of jobs, the nearest of the next stage's."""
-    return np.asarray((stage.jobs - later.jobs[0]).clip(0, len(later.jobs) - 1))
+def on_jobs(values: Floats, old: Ints, new: Ints) -> Floats:
+    """`values` by [state, jobs] on a new range of jobs, each taking those of the nearest old."""
+    same = old[0] == new[0] and old[-1] == new[-1]
+    return values if same else values.take(new - old[0], axis=1, mode="clip")
 
 
 def best(stage: Stage, ahead: Floats, tie: float) -> tuple[Floats, Indices]:

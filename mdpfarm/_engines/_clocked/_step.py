@@ -1,8 +1,8 @@
 """One tick of the queue, during which the number of servers on is fixed.
 
 The jobs form a birth-death chain, held between `low` and `high`: an arrival at `high` is lost, and
-no job leaves at `low`. A short time is uniformized, and then doubled until it fills the tick. Every
-term is positive, so nothing cancels.
+no job leaves at `low`. The matrix exponential of a short time is found by uniformization (Jensen,
+1953), and then squared until it fills the tick. Every term is positive, so nothing cancels.
 """
 
 import math
@@ -19,7 +19,7 @@ Pieces = tuple[tuple[float, float], ...]  # (arrival rate, duration), one after 
 _MOST_EVENTS = 12.0  # expected in the time that is uniformized
 _NEGLIGIBLE = 1e-22  # Smaller chances are dropped, which keeps short steps banded.
 _BLOCK = 64  # rows in one product
-_CACHE_BYTES = 2e8
+_CACHE_BYTES = 2e8  # room for a day's matrices, which one evaluation after another can share
 
 
 class Step(NamedTuple):
@@ -29,6 +29,28 @@ class Step(NamedTuple):
     jobs: Floats  # the expected integral over the tick of the jobs present
     busy: Floats  # that of the jobs in service
     full: Floats  # the expected time with `high` jobs
+
+    def advance(self, laws: Floats) -> tuple[Floats, Floats]:
+        """Each row of `laws` a tick later, and by row the integrals `jobs`, `busy` and `full`."""
+        return laws @ self.moves, np.array(self[1:]) @ laws.T
+
+
+class LazyStep(NamedTuple):
+    """The arguments of `tick_step`, for a queue so long that a matrix wouldn't pay."""
+
+    pieces: Pieces
+    service_rate: float
+    capacity: int
+    low: int
+    high: int
+
+    def advance(self, laws: Floats) -> tuple[Floats, Floats]:
+        """As `Step.advance`, by uniformizing the laws themselves."""
+        room, down, rewards = _birth_death(*self[1:])
+        laws, totals = laws.copy(), np.zeros((3, len(laws)))
+        for rate, duration in self.pieces:
+            totals += _uniformize(laws, rate * room, down, duration, rewards)
+        return laws, totals
 
 
 _cache: OrderedDict[tuple[object, ...], Step] = OrderedDict()
@@ -66,11 +88,15 @@ def doublings(events: float) -> int:
     return max(0, math.ceil(math.log2(max(events, 1.0) / _MOST_EVENTS)))
 
 
-def _computed(pieces: Pieces, service_rate: float, capacity: int, low: int, high: int) -> Step:
+def _birth_death(rate: float, capacity: int, low: int, high: int) -> tuple[Floats, Floats, Floats]:
+    """By jobs: 1 where an arrival fits, the departure rate, and the three things to integrate."""
     jobs = np.arange(low, high + 1.0)
     rewards = np.stack([jobs, np.minimum(jobs, capacity), jobs == high])
-    down = service_rate * rewards[1] * (jobs > low)
-    room = (jobs < high).astype(np.float64)
+    return 1 - rewards[2], rate * rewards[1] * (jobs > low), rewards
+
+
+def _computed(pieces: Pieces, service_rate: float, capacity: int, low: int, high: int) -> Step:
+    room, down, rewards = _birth_death(service_rate, capacity, low, high)
     parts = (_piece(rate * room, down, duration, rewards) for rate, duration in pieces)
     moves, totals = next(parts)
     for later, more in parts:
@@ -80,51 +106,61 @@ def _computed(pieces: Pieces, service_rate: float, capacity: int, low: int, high
 
 def _piece(up: Floats, down: Floats, duration: float, rewards: Floats) -> tuple[Floats, Floats]:
     """The transition matrix, and the integrals of `rewards`, at constant rates."""
-    rate = float((up + down).max()) or 1 / duration
-    count = doublings(rate * duration)
-    events = rate * duration / 2**count
-    terms = np.arange(1, int(events + 9 * math.sqrt(events)) + 14)
-    chances = math.exp(-events) * np.append(1.0, np.cumprod(events / terms))
-    times = np.append(chances[:0:-1].cumsum()[::-1], 0.0) / rate  # spent after exactly k events
-    moves, totals = _uniformized(up / rate, down / rate, chances, times, rewards)
+    count, moves = doublings(float((up + down).max()) * duration), np.eye(len(up))
+    totals = _uniformize(moves, up, down, duration / 2**count, rewards)
     moves = _tidied(moves)
     for _ in range(count):
         moves, totals = _tidied(_squared(moves)), totals + totals @ moves.T
     return moves, totals
 
 
+def _uniformize(laws: Floats, up: Floats, down: Floats, time: float, rewards: Floats) -> Floats:
+    """Move each row of `laws` through `time`, in place. Returns the integrals of `rewards`."""
+    rate = float((up + down).max()) or 1 / time
+    events, mode = rate * time, int(rate * time)
+    # Poisson chances out to 9 deviations, built outwards from the mode so that none overflows.
+    ratios = events / np.arange(1, int(events + 9 * math.sqrt(events)) + 14)
+    below = np.cumprod(1 / ratios[:mode][::-1])[::-1]
+    chances = np.concatenate([below * (below > 1e-100), [1.0], np.cumprod(ratios[mode:])])
+    chances /= chances.sum()
+    times = np.append(chances[:0:-1].cumsum()[::-1], 0.0) / rate  # spent after exactly k events
+    return _sum_over_events(laws, up / rate, down / rate, chances, times, rewards)
+
+
 @kernel
-def _uniformized(
-    up: Floats, down: Floats, chances: Floats, times: Floats, rewards: Floats
-) -> tuple[Floats, Floats]:
-    size = len(up)
-    moves, totals = np.zeros((size, size)), np.zeros((len(rewards), size))
+def _sum_over_events(
+    laws: Floats, up: Floats, down: Floats, chances: Floats, times: Floats, rewards: Floats
+) -> Floats:
+    size, totals = len(up), np.zeros((len(rewards), len(laws)))
     stay, rise, fall = np.zeros(size), np.zeros(size), np.zeros(size)
     for j in range(size):
         stay[j] = max(1 - up[j] - down[j], 0.0)
         rise[j] = up[j - 1] if j else 0.0
         fall[j] = down[j + 1] if j + 1 < size else 0.0
     now, then, spent = np.zeros(size + 2), np.zeros(size + 2), np.zeros(size)
-    for start in range(size):
+    for start in range(len(laws)):
         now[:], then[:], spent[:] = 0.0, 0.0, 0.0
-        now[start + 1] = 1.0
-        row = moves[start]
+        row, low, high = laws[start], size, 0
+        for j in range(size):
+            if row[j]:
+                now[j + 1], row[j], low, high = row[j], 0.0, min(low, j), j
         for k in range(len(chances)):
             # Unsigned indices spare the check for negative ones, which lets the loop vectorise.
-            first, last = np.uint64(max(start - k - 1, 0)), np.uint64(min(start + k + 2, size))
+            first, last = np.uint64(max(low - k - 1, 0)), np.uint64(min(high + k + 2, size))
             chance, time, one, two = chances[k], times[k], np.uint64(1), np.uint64(2)
             for at in range(first, last):
                 here = now[at + one]
                 row[at] += chance * here
                 spent[at] += time * here
-                then[at + one] = rise[at] * now[at] + stay[at] * here + fall[at] * now[at + two]
+                value = rise[at] * now[at] + stay[at] * here + fall[at] * now[at + two]
+                then[at + one] = value if value > 1e-180 else 0.0  # Subnormal numbers are slow.
             now, then = then, now
         for which in range(len(rewards)):
             total = 0.0
-            for j in range(max(start - len(chances), 0), min(start + len(chances), size)):
+            for j in range(max(low - len(chances), 0), min(high + len(chances), size)):
                 total += spent[j] * rewards[which, j]
             totals[which, start] = total
-    return moves, totals
+    return totals
 
 
 def _squared(moves: Floats) -> Floats:
