@@ -127,7 +127,7 @@ def _long_run(farm: Farm, rules: ClockRules, goal: _Accuracy) -> tuple[list[Tick
             _servers_under_backlog(farm, rules, np.append(ticks[0].states[at_cut_off.argmax()], 0))
         # A decision past the cut-off may lead to a level that is then kept for very long.
         hidden = min(result.stay, 1e60) if last <= changes and goal.other < 1e-20 else 1.0
-        full = float(run.full.mean())
+        full = float(run.full.mean()) * max(last / 100, 1)  # A longer queue's tail weighs more.
         if full * max(hidden / 1e3, 1.0) < goal.full:
             _require_one_long_run(result)
             return ticks, run

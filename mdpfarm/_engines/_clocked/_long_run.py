@@ -141,6 +141,8 @@ def stationary(
         # would oscillate. So it gets a further exit, which vanishes much faster than that change.
         within = law / np.maximum(np.bincount(levels, law.sum(axis=1)), 1e-300)[levels, None]
         doubt = np.bincount(levels, np.abs(later - within).sum(axis=1)).clip(0, 0.7) ** 3
+        # It is the same for all likely levels, so that closed classes keep their shares.
+        doubt = np.maximum(doubt, doubt[masses > 1e-9].max())
         stay = _level_shares(between, masses)[1]
         shares = _level_shares(between + np.outer(doubt, masses), masses)[0]
         later *= shares[levels, None]

@@ -6,6 +6,7 @@ until the policy keeps clear of its edges or the cost stops falling. That last t
 so an answer on a band is never certified, and takes its lower bound from an easier farm.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +25,13 @@ from mdpfarm._engines._clocked._long_run import LongRun, stationary, summed_up, 
 from mdpfarm._engines._clocked._problem import Problem
 from mdpfarm._engines._clocked._stage import Stage, Steps, stages_of
 from mdpfarm._engines._interface import Settings
+from mdpfarm._engines._clocked._evaluate import clocked_metrics
+from mdpfarm._policies import Policy
 from mdpfarm._support import ConvergenceError, Floats, SizeLimitError, memory_limit
 
 _WORTH_A_PILOT = 1e8  # flops in a sweep, from which a band finds the first values
-_BANDED_TOLERANCE = 3e-7  # for the cut-off of a band, whose policy is evaluated afresh anyway
+_BANDED_TOLERANCE = 3e-7  # for the cut-off of a band, which is itself only about as good
+_LONGEST_EVALUATED = 300  # jobs; past this, to evaluate a policy takes longer than to find it
 _NEGLIGIBLE = 1e-21  # Most states are rarer than this, and to move them would be most of the work.
 
 
@@ -140,6 +144,21 @@ class Search:
                 f"{low:.12g} and {high:.12g}, not to {tolerance:g} relative. "
                 + ("Raise max_iterations." if exhausted else "Use a larger tolerance.")
             )
+
+
+def as_evaluated(problem: Problem, found: Found, policy: Policy) -> LongRun:
+    """The long run, with the cost of the `policy` that is returned.
+
+    A band's cut-off hides up to `_BANDED_TOLERANCE` of the cost, so its policy is evaluated afresh
+    where that is affordable. Without a band, the cut-off is within the user's tolerance.
+    """
+    band, _, run = found
+    if is_whole(problem, band) or band.imposed or band.ceiling.max() > _LONGEST_EVALUATED:
+        return run
+    with contextlib.suppress(SizeLimitError):
+        metrics = clocked_metrics(problem.farm, policy)
+        return run._replace(metrics=metrics, cost=problem.prices.cost(metrics))
+    return run
 
 
 def _require_short_batches(problem: Problem) -> None:
