@@ -159,7 +159,7 @@ class _Search:
         self.costs, self.cost_rounding = mdp.costs, np.zeros(len(mdp.costs))
         self.base_size, self.base_ahead = np.zeros(mdp.size), np.zeros(len(mdp.costs))
         self.restarts = self.iterations = self.next_long_proof = 0
-        self.gambles = 60
+        self.krylov_budget = 60
         self.solved: set[int] = set()
         self.floor = _floor(mdp)
 
@@ -177,7 +177,7 @@ class _Search:
                 if errors is not None:
                     values = self.base + self.values
                     return _solution(self.mdp, values, policy, errors, self.chains.sweeps)
-            self._require_hope(stalled)
+            self._require_progress(stalled)
             before = self.values.copy()
             if stalled:
                 self._restart(self._residuals())
@@ -250,9 +250,9 @@ class _Search:
         enough = (1 - self.discount) * self.tolerance * abs(self.values).min() / np.ptp(costs)
         shrink = min(max(changed / 2, 1e-6, enough / 2), 0.1)
         # Sweeps always converge, so they take over for good if the quicker method doesn't.
-        if self.method == "auto" and self.chains.slow and self.gambles > 0:
+        if self.method == "auto" and self.chains.slow and self.krylov_budget > 0:
             values = self.chains.accelerate(policy, costs, min(most, 200), shrink)
-            self.gambles -= 10 if values is None else 1
+            self.krylov_budget -= 10 if values is None else 1
             if values is not None:
                 return values
         return self.chains.sweep(policy, costs, most, shrink)
@@ -282,7 +282,7 @@ class _Search:
         self.values, self.solved = np.zeros(self.mdp.size), set()
         self.restarts += 1
 
-    def _require_hope(self, stalled: bool) -> None:
+    def _require_progress(self, stalled: bool) -> None:
         goal = f"the values can't be proven to {self.tolerance:g} at discount {self.discount!r}"
         if self.chains.sweeps >= self.limit:
             raise ConvergenceError(

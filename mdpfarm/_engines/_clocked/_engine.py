@@ -10,7 +10,7 @@ from mdpfarm._engines._clocked._evaluate import clocked_metrics
 from mdpfarm._engines._clocked._limits import can_certify, checked_problem, require_room
 from mdpfarm._engines._clocked._lines import policy_of
 from mdpfarm._engines._clocked._problem import Problem
-from mdpfarm._engines._clocked._search import Search, cost_of_full, spills
+from mdpfarm._engines._clocked._search import Search, as_evaluated, cost_of_full, spills
 from mdpfarm._engines._clocked._timetable import (
     best_timetable,
     has_long_ticks,
@@ -69,6 +69,7 @@ def _on_band(problem: Problem, settings: Settings) -> BandAnswer:
     farm, unit, search = problem.farm, problem.farm.service_rate, Search(problem, settings)
     guess = timetable_bound(problem) if has_long_ticks(farm) else any_clock_bound(problem)
     band, solved, run = found = search.optimum(guess)
+    run = as_evaluated(problem, found, policy := policy_of(problem, found))
     any_clock = guess if len(set(farm.load_curve or ())) <= 1 else None
     whole, spill = is_whole(problem, band), spills(band, run)[1]
     low = solved.bounds[0] if whole else any_clock or curve_bound(problem, found)
@@ -85,7 +86,7 @@ def _on_band(problem: Problem, settings: Settings) -> BandAnswer:
             f"{settings.tolerance:g} relative. Use a larger tolerance."
         )
     return BandAnswer(
-        policy=policy_of(problem, found),
+        policy=policy,
         metrics=run.metrics,
         gain=run.cost * unit,
         bounds=(min(low, run.cost) * unit, high * unit),

@@ -55,8 +55,8 @@ class Tick:
     ) -> None:
         self.jobs, self.states, self.decisions, self.choice = jobs, states, decisions, choice
         self.levels, self.next_levels = states.sum(1), decisions.sum(1)
-        sizes, which = np.unique(decisions[:, 0], return_inverse=True)
-        which = which.astype(np.uint16)[choice.ravel()]  # NumPy sorts short integers fastest.
+        sizes, ranks = np.unique(decisions[:, 0], return_inverse=True)
+        which = ranks.astype(np.uint16)[choice.ravel()]  # NumPy sorts short integers fastest.
         pairs = np.argsort(which, kind="stable")
         targets, edges = following[choice.ravel()[pairs]], np.bincount(which).cumsum().tolist()
         # For each number of servers on: its step, its flat [state, jobs], and their next states.
@@ -82,11 +82,12 @@ class Tick:
 
 def ticks_of(stages: list[Stage], choices: list[Indices]) -> list[Tick]:
     """The chain of the solver's `choices`."""
-    ticks = []
+    made: dict[tuple[int, int], Tick] = {}  # A long day repeats the same few objects.
     for stage, choice in zip(stages, choices, strict=True):
-        steps = {int(stage.decisions[level.first, 0]): level.step for level in stage.levels}
-        ticks.append(Tick(*stage[:3], stage.following, choice, steps))
-    return ticks
+        if (key := (id(stage), id(choice))) not in made:
+            steps = {int(stage.decisions[level.first, 0]): level.step for level in stage.levels}
+            made[key] = Tick(*stage[:3], stage.following, choice, steps)
+    return [made[id(stage), id(choice)] for stage, choice in zip(stages, choices, strict=True)]
 
 
 def expected(ticks: list[Tick], values: Floats) -> Floats:

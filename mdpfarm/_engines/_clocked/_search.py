@@ -19,13 +19,13 @@ from mdpfarm._engines._clocked._band import (
     size_of,
     whole_band,
 )
+from mdpfarm._engines._clocked._evaluate import clocked_metrics
 from mdpfarm._engines._clocked._iteration import Solved, carried_law, carried_values, iterate
 from mdpfarm._engines._clocked._limits import can_certify, can_widen_to, require_room
 from mdpfarm._engines._clocked._long_run import LongRun, stationary, summed_up, ticks_of
 from mdpfarm._engines._clocked._problem import Problem
 from mdpfarm._engines._clocked._stage import Stage, Steps, stages_of
 from mdpfarm._engines._interface import Settings
-from mdpfarm._engines._clocked._evaluate import clocked_metrics
 from mdpfarm._policies import Policy
 from mdpfarm._support import ConvergenceError, Floats, SizeLimitError, memory_limit
 
