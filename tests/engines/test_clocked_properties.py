@@ -66,6 +66,7 @@ def assert_costs_what_its_policy_does(farm, beta, gigabytes, monkeypatch, tmp_pa
     assert best.cost_bounds[0] <= best.cost <= best.cost_bounds[1]
 
 
+@pytest.mark.filterwarnings("ignore:the band of states reached the size limit")
 @pytest.mark.parametrize("tight", [False, True])
 @pytest.mark.parametrize("seed", seeds(6, 100))
 def test_an_optimum_costs_what_its_saved_policy_does(seed, tight, monkeypatch, tmp_path):
