@@ -75,7 +75,7 @@ def read(
     try:
         window = Window(since, until, spelling)
         with opened(
-            path, [time_column, service_column, count_column], sifted=bool(window or where)
+            path, [time_column, service_column, count_column], filtered=bool(window or where)
         ) as rows:
             asked = rows.take(Asked(where, count_column, counting, interval, unit))
             where, count_column, counting, interval, unit = asked

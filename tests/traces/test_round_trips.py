@@ -26,4 +26,4 @@ def test_every_format_has_a_writer(saved):
     files = [written(name, rng, 10)[2:] for name in WRITERS]
     files += [(writer(rng.integers(20, 99, 40)), {}) for writer in series_writers.WRITERS]
     found = {read(saved(data), **options).format for data, options in files}
-    assert not {one.NAME for one in FORMATS} - found
+    assert not {name for name, _, _ in FORMATS} - found

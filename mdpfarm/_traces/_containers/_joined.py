@@ -7,8 +7,8 @@ from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 from mdpfarm._support import InputError, PathLike, shown
+from mdpfarm._traces._containers._archives import PARQUET, Member, Members, blamed, seekable
 from mdpfarm._traces._containers._console import Console
-from mdpfarm._traces._containers._members import PARQUET, Member, Members, blamed, seekable
 from mdpfarm._traces._formats import Parquet, rows_of
 from mdpfarm._traces._names import key_of
 from mdpfarm._traces._rows import Asked, Batch, Rows
@@ -37,17 +37,17 @@ def title_of(paths: Paths, short: bool = False) -> str:
 
 
 @contextmanager
-def opened(paths: Paths, columns: Sequence[object], *, sifted: bool) -> Iterator["Joined"]:
+def opened(paths: Paths, columns: Sequence[object], *, filtered: bool) -> Iterator["Joined"]:
     """The rows of these files. `columns` are those that the user named.
 
-    If the rows will be `sifted`, the limit on their number is left to whoever keeps them.
+    If the rows will be `filtered`, the limit on their number is left to whoever keeps them.
     """
     if not (listed := _listed(paths)):
         raise InputError("the list has no file. Give at least one.")
     numbered = any(str(name).strip().isdecimal() for name in columns)
     try:
         with ExitStack() as stack:
-            members = Members(sorted(listed, key=_age), stack, sifted)
+            members = Members(sorted(listed, key=_age), stack, filtered)
             yield Joined(members, stack.enter_context(members.read()), numbered)
     except OSError as error:
         raise InputError(f"it can't be read ({error.strerror}). Check the disk.") from None

@@ -1,4 +1,4 @@
-"""The formats of logs, each in a module of its own."""
+"""The formats of logs, by subject."""
 
 from typing import TYPE_CHECKING
 

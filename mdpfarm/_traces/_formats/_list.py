@@ -1,73 +1,51 @@
 """Which format a log is in."""
 
-from collections.abc import Iterator
-from typing import Protocol
+from collections.abc import Callable, Iterator
 
+from mdpfarm._traces._formats import _access_logs as web
 from mdpfarm._traces._formats import (
-    _access_log,
-    _across,
-    _caddy,
-    _cloudwatch,
-    _envoy,
-    _extended_log,
-    _grafana,
-    _haproxy,
-    _ingress_nginx,
-    _jmeter,
-    _json_array,
-    _json_lines,
-    _k6,
-    _load_balancer,
-    _prometheus,
-    _sacct,
-    _separated,
-    _traefik,
-    _uwsgi,
-    _workload,
+    _batch_jobs,
+    _json,
+    _load_tests,
+    _metrics,
+    _tables,
+    _wide_tables,
 )
 from mdpfarm._traces._rows import Rows
 from mdpfarm._traces._source import Block, Head
 
-
-class Format(Protocol):
-    """A format is a module with a `NAME`, which follows "read as", and two functions."""
-
-    NAME: str
-
-    def recognises(self, head: Head) -> bool:
-        """Whether a file that starts with these lines is in the format."""
-
-    def rows(self, head: Head, blocks: Iterator[Block]) -> Rows:
-        """Its reader. `blocks` is the whole text, from the first line."""
-
+# A name that follows "read as", a test of a file's first lines, and a reader of its whole text.
+Format = tuple[str, Callable[[Head], bool], Callable[[Head, Iterator[Block]], Rows]]
 
 # The first that recognises a file reads it, so a special case goes before its general kind.
 FORMATS: tuple[Format, ...] = (
-    _prometheus,
-    _cloudwatch,
-    _json_array,
-    _grafana,
-    _across,
-    _k6,
-    _envoy,
-    _traefik,
-    _caddy,
-    _haproxy,
-    _uwsgi,
-    _ingress_nginx,
-    _load_balancer,
-    _json_lines,
-    _jmeter,
-    _sacct,
-    _workload,
-    _extended_log,
-    _access_log,
+    ("a Prometheus range query", _metrics.is_prometheus, _metrics.read_prometheus),
+    ("CloudWatch metrics", _metrics.is_cloudwatch, _metrics.read_cloudwatch),
+    ("a JSON array", _json.is_json_array, _json.read_json_array),
+    ("Grafana's CSV", _wide_tables.is_grafana, _wide_tables.read_grafana),
+    ("a table with a column for each interval", _wide_tables.is_across, _wide_tables.read_across),
+    ("k6's output", _load_tests.is_k6, _load_tests.read_k6),
+    ("an Envoy or Istio access log", web.is_envoy, web.read_envoy),
+    ("a Traefik access log", web.TRAEFIK_JSON.recognises, web.TRAEFIK_JSON.rows),
+    ("a Traefik access log", web.TRAEFIK_TEXT.recognises, web.TRAEFIK_TEXT.rows),
+    ("a Caddy access log", web.CADDY.recognises, web.read_caddy),
+    ("an HAProxy log", web.HAPROXY.recognises, web.HAPROXY.rows),
+    ("a uWSGI log", web.UWSGI.recognises, web.UWSGI.rows),
+    ("an ingress-nginx log", web.INGRESS_NGINX.recognises, web.INGRESS_NGINX.rows),
+    ("an AWS load balancer's log", web.AWS.recognises, web.AWS.rows),
+    ("JSON Lines", _json.is_json_lines, _json.read_json_lines),
+    ("JMeter's results", _load_tests.is_jmeter, _load_tests.read_jmeter),
+    ("Slurm's sacct output", _batch_jobs.is_sacct, _batch_jobs.read_sacct),
+    ("the Standard Workload Format", _batch_jobs.is_swf, _batch_jobs.read_swf),
+    ("a W3C extended log", _tables.is_w3c, _tables.read_w3c),
+    ("an access log", web.is_access_log, web.read_access_log),
+    ("CSV or a similar table", lambda _: True, _tables.read_table),
 )
 
 
-def rows_of(head: Head, blocks: Iterator[Block], but: str = "") -> Rows:
-    """The file's reader. What no format recognises is taken for CSV or a relative."""
-    found = next((one for one in FORMATS if but != one.NAME and one.recognises(head)), None)
-    rows = (found.rows if found else _separated.rows)(head, blocks)
-    rows.format = rows.format or (found.NAME if found else _separated.NAME)
+def rows_of(head: Head, blocks: Iterator[Block], but: object = None) -> Rows:
+    """The file's reader, in any format `but` the one with that test."""
+    name, _, read = next(one for one in FORMATS if one[1] is not but and one[1](head))
+    rows = read(head, blocks)
+    rows.format = rows.format or name
     return rows

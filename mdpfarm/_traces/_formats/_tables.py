@@ -1,8 +1,10 @@
-"""The reader of formats with columns."""
+"""Plain tables: CSV and its relatives, and W3C extended logs."""
 
+import contextlib
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from mdpfarm._support import InputError, Ints, shown
-from mdpfarm._traces._names import key_of
+from mdpfarm._traces._names import TIME, key_of, says
 from mdpfarm._traces._packed import packed_columns
-from mdpfarm._traces._rows import Batch, Rows
+from mdpfarm._traces._rows import Batch, Rows, kind_of
 from mdpfarm._traces._shapes import PADDING, Cells
-from mdpfarm._traces._source import BLOCK, Block
+from mdpfarm._traces._source import BLOCK, Block, Head
 
 BLANKS = r"\s+"
 # A spreadsheet's #N/A or #### stands for a value, so it doesn't open a comment.
@@ -67,7 +69,7 @@ class Table(Rows):
             count, heights = text.count("\n"), np.ones(len(cells), np.int64)
             if len(cells) != count:
                 heights += np.array(["".join(row).count("\n") for row in cells])
-            yield self._sifted(first + heights.cumsum() - heights, cells, names)
+            yield self._filtered(first + heights.cumsum() - heights, cells, names)
             first, text, spanning = first + count, "", spanning + count - len(cells)
         if text:
             odd = (k for k, line in enumerate(text.split("\n")) if line.count('"') % 2)
@@ -88,7 +90,7 @@ class Table(Rows):
         lines = np.arange(first, first + len(columns[0]))
         return Batch(lines, dict(zip(wanted, columns, strict=True)), {})
 
-    def _sifted(self, lines: Ints, cells: Cells, names: Sequence[str]) -> Batch:
+    def _filtered(self, lines: Ints, cells: Cells, names: Sequence[str]) -> Batch:
         """The rows without blanks and comments."""
         header, kept, faults = self._frame.names, np.ones(len(lines), bool), {}
         # A row that starts with a digit is no blank, comment or header.
@@ -131,3 +133,111 @@ class Table(Rows):
             quoting=csv.QUOTE_NONE if separator == BLANKS else csv.QUOTE_MINIMAL,
         )
         return table.to_numpy()
+
+
+# CSV and its relatives.
+_SEPARATORS = "\t", ";", "|", ",", BLANKS
+
+
+def read_table(head: Head, blocks: Iterator[Block]) -> Table:
+    """The table under the separator that makes the most sense of the first lines."""
+    refuse_foreign(head)
+    scored = list(filter(None, (_framed(head, separator) for separator in _SEPARATORS)))
+    if not scored:
+        raise InputError(
+            f"no times were found in its first lines, which end with {shown(head[-1][1].strip())}. "
+            "Give CSV, TSV, JSON Lines, the Standard Workload Format or an access log, with times "
+            "as in 2024-05-31T12:00:00.250, or as numbers."
+        )
+    most = max(rows for rows, _, _ in scored)
+    return Table(max(scored, key=lambda one: (one[0] > most / 2, one[1]))[2], blocks)
+
+
+def _framed(head: Head, separator: str) -> tuple[int, tuple[float, ...], Frame] | None:
+    """How many rows have values under this separator, a score for the rest of it, and the table."""
+    lasts, rows = _records(head, separator)
+    marks = [{k for k, cell in enumerate(row) if kind_of(cell)} for row in rows]
+    remarks = [bool(COMMENT.match(row[0])) for row in rows]
+    data = [k for k in range(len(rows)) if marks[k] and not remarks[k]]
+    if not data:
+        return None
+    width = Counter(len(rows[k]) for k in reversed(data)).most_common(1)[0][0]
+    seen = Counter(column for k in data for column in marks[k])
+    valued = {column for column, times in seen.items() if times > len(data) / 2} or set(seen)
+    body = next((k for k in data if marks[k] >= valued), data[0])
+
+    def heads(k: int) -> bool:
+        named = [column for column in valued if column < len(rows[k]) and rows[k][column]]
+        fits = len(rows[k]) == width or not remarks[k]
+        # The first column may be an index with no name.
+        return fits and not marks[k] and bool(named) and valued - {0} <= set(named)
+
+    headers = [k for k in range(body) if heads(k)]
+    at = max(headers, key=lambda k: (any(says(cell, TIME) for cell in rows[k]), k), default=None)
+    if at is None:
+        start, header = body, [""] * width
+    else:
+        start, header = at + 1, [rows[at][0].lstrip("#/ "), *rows[at][1:]]
+    names: list[str] = []
+    for number, name in enumerate(header, 1):
+        names.append(f"{name} {number}".strip() if not name or name in names else name)
+
+    sample = [row for k, row in enumerate(rows) if k >= start and not remarks[k] and any(row)]
+    if not sample:
+        return None
+    share = sum(map(len, marks[start:])) / sum(map(len, sample))
+    if (width == 1 and any(mark in header[0] for mark in ",;\t") and share < 0.9) or not share:
+        return None
+    above = range(start - (at is not None))
+    titles = [dict(head)[lasts[k]].strip() for k in above if any(rows[k])]
+    # A date and its time, or words of a text, are also parted by blanks.
+    score = at is not None and len(header) == width, separator != BLANKS, share, width
+    frame = Frame(separator, names, lasts[start - 1] + 1 if start else 1, sample, titles)
+    return sum(k >= start for k in data), score, frame
+
+
+def _records(head: Head, separator: str) -> tuple[list[int], list[list[str]]]:
+    """The line that each row ends on, and the rows."""
+    if separator == BLANKS:
+        return [number for number, _ in head], [line.split() for _, line in head]
+    reader = csv.reader((line for _, line in head), delimiter=separator, skipinitialspace=True)
+    lasts, rows = [], []
+    with contextlib.suppress(csv.Error):  # A cell is too long to sample.
+        for row in reader:
+            lasts.append(head[reader.line_num - 1][0])
+            rows.append([cell.strip(PADDING) for cell in row])
+    return lasts, rows
+
+
+_OPENINGS = {
+    r"<!doctype html|<html": "a web page, as a failed download often is",
+    r"<\?xml|<\w+[^>]*>\s*($|<)": "XML",
+    r"%PDF-": "a PDF document",
+    r"version https://git-lfs": "a Git LFS pointer, which git lfs pull replaces with the data",
+}
+
+
+def refuse_foreign(head: Head) -> None:
+    """Name what the file is, if its first line says."""
+    for opening, kind in _OPENINGS.items():
+        if re.match(opening, head[0][1].lstrip(), re.IGNORECASE):
+            raise InputError(f"it is {kind}. Give the log as CSV or JSON Lines.")
+
+
+# W3C extended logs, as IIS writes them.
+def is_w3c(head: Head) -> bool:
+    """A #Fields line names the columns."""
+    return bool(_fields(head))
+
+
+def read_w3c(head: Head, blocks: Iterator[Block]) -> Table:
+    """Blanks part the cells."""
+    sample = [line.split() for _, line in head if not line.startswith("#")]
+    table = Table(Frame(BLANKS, _fields(head), 1, sample, []), blocks)
+    if any(re.match("#Software:.*(Microsoft|IIS)", line) for _, line in head):
+        table.known = {"unit of time-taken": "ms"}  # The W3C has it in seconds.
+    return table
+
+
+def _fields(head: Head) -> list[str]:
+    return next((line.split()[1:] for _, line in head if line.lower().startswith("#fields:")), [])

@@ -1,14 +1,60 @@
-"""Readers that leave out what a tool writes between its requests, and tally it."""
+"""Readers of a record on each line, and filters for the rows that aren't requests."""
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from mdpfarm._support import Flags
+from mdpfarm._support import Flags, shown
+from mdpfarm._traces._names import key_of
 from mdpfarm._traces._rows import Batch, Rows
-from mdpfarm._traces._shapes import Cells
+from mdpfarm._traces._shapes import Cells, cells_of
 from mdpfarm._traces._source import Block, Head
+
+# A line's fields, or None if it isn't in the format.
+_Parser = Callable[[str], dict[str, str] | None]
+
+_key = functools.lru_cache(maxsize=4096)(key_of)
+
+
+class Records(Rows):
+    """Rows that a function parses one by one. `quick` gives only the field "time"."""
+
+    def __init__(
+        self, kind: str, parse: _Parser, head: Head, blocks: Iterator[Block], quick: _Parser | None
+    ) -> None:
+        records = list(filter(None, (parse(line.strip()) for _, line in head)))
+        names = {_key(name): name for record in reversed(records) for name in record}
+        super().__init__({name: [_get(one, name) for one in records] for name in names.values()})
+        self._kind, self._parse, self._quick, self._blocks = kind, parse, quick, blocks
+
+    def batches(self, names: Sequence[str]) -> Iterator[Batch]:
+        """As in `Rows`."""
+        parse = self._quick if self._quick and list(names) == ["time"] else self._parse
+        for block in self._blocks:
+            lines: list[int] = []
+            columns: dict[str, list[str]] = {name: [] for name in names}
+            faults = {}
+            for number, line in enumerate(map(str.strip, block.text.split("\n")), block.first):
+                if not line or line.startswith(("#", "//")):
+                    self.comments += bool(line)
+                    continue
+                record = parse(line)
+                if record is None:
+                    record, faults[len(lines)] = {}, f"{shown(line)} is not {self._kind}"
+                for name, column in columns.items():
+                    column.append(_get(record, name))
+                lines.append(number)
+            cells = {name: cells_of(column) for name, column in columns.items()}
+            yield Batch(np.array(lines, np.int64), cells, faults)
+
+
+def _get(record: dict[str, str], name: str) -> str:
+    if name in record:
+        return record[name]
+    return next((value for key, value in record.items() if _key(key) == _key(name)), "")
+
 
 # A request's duration where the tool has none to give.
 UNKNOWN = "-1"
@@ -16,10 +62,10 @@ MESSAGES = "they are other messages in the log"
 
 Columns = dict[str, Cells]
 # Which rows aren't requests, by reason. It may also rewrite cells.
-_Sieve = Callable[[Columns], Mapping[str, Flags]]
+_RowFilter = Callable[[Columns], Mapping[str, Flags]]
 
 
-def sift_lines(
+def filter_lines(
     read: Callable[[Head, Iterator[Block]], Rows],
     head: Head,
     blocks: Iterator[Block],
@@ -39,20 +85,20 @@ def sift_lines(
     return rows
 
 
-class Sifted(Rows):
-    """Another reader's rows, through a sieve that gets the columns asked for and those it `needs`.
+class Filtered(Rows):
+    """Another reader's rows, through a filter that gets the columns asked for and those it `needs`.
 
-    The sieve sees each row together with the next. `aliases` are further names for columns.
+    The filter sees each row together with the next. `aliases` are further names for columns.
     """
 
     def __init__(
         self,
         inner: Rows,
         needs: Sequence[str],
-        sieve: _Sieve,
+        row_filter: _RowFilter,
         aliases: Mapping[str, str] | None = None,
     ) -> None:
-        self._inner, self._sieve, self._aliases = inner, sieve, aliases or {}
+        self._inner, self._filter, self._aliases = inner, row_filter, aliases or {}
         self._needs = [name for name in needs if name in inner.sample]
         sample = {name: np.array(cells, object) for name, cells in inner.sample.items()}
         kept = self._kept(sample, len(next(iter(sample.values()), ())))[0]
@@ -82,10 +128,16 @@ class Sifted(Rows):
     def _kept(self, cells: Columns, count: int) -> tuple[Flags, dict[str, Flags]]:
         """The requests, and each other row under its first reason."""
         kept, reasons = np.ones(count, bool), {}
-        for reason, marked in self._sieve(cells).items():
+        for reason, marked in self._filter(cells).items():
             reasons[reason] = marked & kept
             kept &= ~marked
         return kept, reasons
+
+
+def settle(log: Rows, time: str | None, units: Mapping[str, str]) -> None:
+    """Say that each row is one request, and what the tool documents about its columns."""
+    log.known |= {"count": "none", "unknown": UNKNOWN} | ({"time": time} if time else {})
+    log.known |= {f"unit of {name}": unit for name, unit in units.items() if name in log.sample}
 
 
 def where(cells: Cells, test: Callable[[str], object]) -> Flags:

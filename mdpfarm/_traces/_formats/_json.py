@@ -1,18 +1,56 @@
-"""JSON documents with an array of records, which are streamed and handed on as JSON Lines."""
+"""JSON: an object on each line, an array of records, or a whole document."""
 
 import itertools
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
-from mdpfarm._support import InputError, SizeLimitError, shown
-from mdpfarm._traces._formats import _json_lines
+from mdpfarm._support import InputError, SizeLimitError, memory_limit, shown
+from mdpfarm._traces._formats._lines import Records
 from mdpfarm._traces._names import TIME, says
+from mdpfarm._traces._numbers import outline
 from mdpfarm._traces._rows import Rows, kind_of
 from mdpfarm._traces._source import BLOCK, Block, Head, head_of, require_rows
 
-NAME = "a JSON array"
+# JSON Lines: an object on each line.
 _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+
+
+def is_json_lines(head: Head) -> bool:
+    """Over a third of the lines are objects."""
+    return sum(_json_fields(line.strip()) is not None for _, line in head) > len(head) / 3
+
+
+def read_json_lines(head: Head, blocks: Iterator[Block]) -> Records:
+    """Nested keys are joined with dots."""
+    return Records("a JSON object", _json_fields, head, blocks, None)
+
+
+def _json_fields(line: str) -> dict[str, str] | None:
+    try:
+        value = _JSON.decode(line)
+        return _flat(value, "") if isinstance(value, dict) else None
+    except (ValueError, RecursionError):
+        return None
+
+
+def _flat(record: dict[str, object], prefix: str) -> dict[str, str]:
+    fields = {}
+    for key, value in record.items():
+        if isinstance(value, dict):
+            fields.update(_flat(value, f"{prefix}{key}."))
+        elif isinstance(value, str):
+            fields[prefix + key] = value.replace("\0", " ")
+        elif isinstance(value, list):
+            fields[prefix + key] = outline(value)
+        else:
+            fields[prefix + key] = "" if value is None else str(value).lower()
+    return fields
+
+
+# JSON documents with an array of records, which are streamed and handed on as JSON Lines.
 _BLANK = re.compile(r"\s*")
 _ARRAY = re.compile(r'\[\s*(\{\s*["}]|\]\s*$|(\[\s*)?("[^"]*"|-?[\d.eE+]+)\s*,)')
 _HOLDS_RECORDS = re.compile(r'":\s*\[\s*\{')
@@ -21,7 +59,7 @@ _ASIDE = {"pages", "errors", "warnings", "links", "included"}
 _DEEPEST, _HEAD_RECORDS, _RECORDS_PER_BLOCK = 20, 300, 20_000
 
 
-def recognises(head: Head) -> bool:
+def is_json_array(head: Head) -> bool:
     """An array, an object that spans lines, or one object that holds an array of objects."""
     first, text = head[0][1].strip(), "".join(line[:1000] for _, line in head[:5]).lstrip()
     if not re.match(r'\{\s*"', text):
@@ -32,12 +70,12 @@ def recognises(head: Head) -> bool:
     return not first.endswith("}") and (first.endswith(("{", "[")) or whole < len(head) / 3)
 
 
-def rows(head: Head, blocks: Iterator[Block]) -> Rows:
+def read_json_array(head: Head, blocks: Iterator[Block]) -> Rows:
     """The records are read as those of JSON Lines are, by the format that they are in."""
     from mdpfarm._traces._formats._list import rows_of  # It lists this module.
 
-    found = rows_of(*head_of(_lines(blocks), _HEAD_RECORDS), but=NAME)
-    found.format = NAME if found.format == _json_lines.NAME else found.format
+    found = rows_of(*head_of(_lines(blocks), _HEAD_RECORDS), but=is_json_array)
+    found.format = "" if found.format == "JSON Lines" else found.format
     found.place = "record"
     return found
 
@@ -185,3 +223,51 @@ class _Document:
         return InputError(
             f"its JSON is damaged or cut short at line {line:,} ({reason}). Get a whole copy."
         )
+
+
+# Python's lists take up to this many bytes for each character of their JSON.
+_BYTES_PER_CHARACTER = 25
+_OPENING = 20_000
+
+
+def opening(head: Head) -> str:
+    """The start of the text without its white space, which is the same however JSON is indented."""
+    return "".join("".join(line[:_OPENING] for _, line in head)[:_OPENING].split())
+
+
+def documents(blocks: Iterator[Block], shrink: Callable[[dict[str, Any]], Any]) -> Iterator[Any]:
+    """One document, or several pages in a row. `shrink` replaces each object as it is parsed."""
+    parts, size, most = [], 0, memory_limit() / _BYTES_PER_CHARACTER
+    for block in blocks:
+        parts.append(block.text)
+        if (size := size + len(block.text)) > most:
+            raise SizeLimitError(
+                f"it is a JSON document of over {most / 1e6:,.3g} MB, which is the size limit. "
+                "Export fewer series or a longer step, or raise the limit with MDPFARM_MAX_GB."
+            )
+    text, decoder, at = "".join(parts).strip(), json.JSONDecoder(object_hook=shrink), 0
+    parts.clear()
+    while at < len(text):
+        try:
+            document, at = decoder.raw_decode(text, at)
+        except json.JSONDecodeError as error:
+            raise InputError(
+                f"its JSON is damaged or cut short, at line {error.lineno:,}, column "
+                f"{error.colno:,}. Export it again."
+            ) from None
+        yield document
+        at = space.end() if (space := _BLANK.match(text, at)) else at
+
+
+@contextmanager
+def written_by(tool: str) -> Iterator[None]:
+    """Around code that takes a document's layout for granted."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError) as e:
+        raise InputError(
+            f"it starts as an export from {tool} does, but a part is missing or damaged "
+            f"({type(e).__name__}: {str(e)[:80]}). Export it again."
+        ) from None

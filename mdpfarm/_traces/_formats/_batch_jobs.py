@@ -1,19 +1,16 @@
-"""What Slurm's sacct prints, with separators or in columns of fixed width.
-
-A job arrives when it is submitted. The rows of its steps, such as 500.batch, follow its own.
-"""
+"""The accounts of batch schedulers."""
 
 import re
 from collections.abc import Iterator
 
 from mdpfarm._support import Flags, InputError
-from mdpfarm._traces._formats import _separated
-from mdpfarm._traces._formats._dialects import settle
-from mdpfarm._traces._formats._sifted import UNKNOWN, Columns, Sifted, where
-from mdpfarm._traces._rows import Rows
+from mdpfarm._traces._formats._lines import UNKNOWN, Columns, Filtered, settle, where
+from mdpfarm._traces._formats._tables import BLANKS, Frame, Table, read_table
+from mdpfarm._traces._rows import Rows, kind_of
 from mdpfarm._traces._source import Block, Head
 
-NAME = "Slurm's sacct output"
+# What Slurm's sacct prints, with separators or in columns of fixed width. A job arrives when it is
+# submitted. The rows of its steps, such as 500.batch, follow its own.
 _IDS, _TIMES = ("jobid", "jobidraw"), ("submit", "eligible", "start", "end")
 _SPANS = "elapsed", "cputime", "totalcpu"
 _UNITS = {"elapsedraw": "s", "cputimeraw": "s", "timelimitraw": "min"}
@@ -23,12 +20,12 @@ _STEP = re.compile(r"\d+(?:[_+]\d+)?\.\S")
 _NAMED_STEP = re.compile(r"\d+(?:[_+]\d+)?\.(?:batch|extern)\|")
 
 
-def recognises(head: Head) -> bool:
+def is_sacct(head: Head) -> bool:
     """A header with its fields, or, under --noheader, the steps that it names itself."""
     return _header(head) is not None or any(_NAMED_STEP.match(line) for _, line in head)
 
 
-def rows(head: Head, blocks: Iterator[Block]) -> Rows:
+def read_sacct(head: Head, blocks: Iterator[Block]) -> Rows:
     """The jobs, without their steps."""
     at = _header(head)
     if at is not None and not {*_TIMES} & {*_words(head[at][1])}:
@@ -38,10 +35,10 @@ def rows(head: Head, blocks: Iterator[Block]) -> Rows:
         )
     if at is not None and _is_ruled(head, at):
         head, blocks = _with_bars(head, blocks, head[at + 1][1])
-    table = _separated.rows(head, blocks)
+    table = read_table(head, blocks)
     called = {name.lower(): name for name in table.sample} if at is not None else {"jobid": "1"}
     needs = [called[name] for name in (*_IDS, "jobname", "state") if name in called]
-    jobs = Sifted(table, needs, lambda cells: _sift(cells, called, table.warnings))
+    jobs = Filtered(table, needs, lambda cells: _not_jobs(cells, called, table.warnings))
     time = next((name for name in _TIMES[:3] if name in called), "")
     if time == "start":
         jobs.warnings.append("jobs are timed by their Start, after any wait. Export Submit too.")
@@ -88,7 +85,7 @@ def _with_bars(head: Head, blocks: Iterator[Block], ruler: str) -> tuple[Head, I
     )
 
 
-def _sift(cells: Columns, called: dict[str, str], warnings: list[str]) -> dict[str, Flags]:
+def _not_jobs(cells: Columns, called: dict[str, str], warnings: list[str]) -> dict[str, Flags]:
     columns = {usual: cells[name] for usual, name in called.items() if name in cells}
     _mend_durations(columns)
     warnings += [doubt for doubt in _doubts(columns) if doubt not in warnings]
@@ -130,3 +127,31 @@ def _doubts(columns: Columns) -> Iterator[str]:
         yield "an array of jobs that still waits counts as one job. Run sacct with --array."
     if "RUNNING" in columns.get("state", ()):
         yield "some jobs are still running, so their Elapsed is too short."
+
+
+# The Standard Workload Format: 18 numbers on each line, under comments that start with ;.
+# Version 2.2, as the Parallel Workloads Archive defines it.
+_SWF = re.findall(
+    r"\w+",
+    "job submit_time wait_time run_time processors cpu_time memory requested_processors "
+    "requested_time requested_memory status user group executable queue partition preceding_job "
+    "think_time",
+)
+
+
+def is_swf(head: Head) -> bool:
+    """Most lines that aren't comments are jobs."""
+    return len(_jobs(head)) > sum(not line.lstrip().startswith(";") for _, line in head) / 2
+
+
+def read_swf(head: Head, blocks: Iterator[Block]) -> Table:
+    """A job arrives when it is submitted, and -1 stands for an unknown value."""
+    table = Table(Frame(BLANKS, _SWF, 1, _jobs(head), []), blocks)
+    table.known = {"time": "submit_time", "unit": "s", "service": "run_time", "unknown": "-1"}
+    table.known |= {f"unit of {name}": "s" for name in _SWF if name.endswith("_time")}
+    return table
+
+
+def _jobs(head: Head) -> list[list[str]]:
+    split = (line.split() for _, line in head)
+    return [row for row in split if len(row) == len(_SWF) and {*map(kind_of, row)} == {"number"}]

@@ -1,0 +1,160 @@
+"""The results of load testers, which write other kinds of row among the requests."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mdpfarm._support import Flags, InputError
+from mdpfarm._traces._formats._json import read_json_lines
+from mdpfarm._traces._formats._lines import MESSAGES, Columns, Filtered, filter_lines, settle, where
+from mdpfarm._traces._formats._tables import read_table
+from mdpfarm._traces._rows import Rows
+from mdpfarm._traces._source import Block, Head
+
+# k6's JSON and CSV output: a row for each metric of each request, and for much else. One metric
+# stands for the request. Its time is the request's end, and its value is in ms.
+# Each has one row for a request. The later ones serve for a file that was filtered.
+_CHOICES = ("http_req_duration", "grpc_req_duration"), ("http_req_waiting",), ("http_reqs",)
+_OTHERS = "they are k6's other metrics"
+_HEADER = re.compile(r"\W*metric_name\W+timestamp\W+metric_value\b", re.IGNORECASE)
+_METRIC = re.compile(r'"metric"\s*:\s*"([^"]*)"')
+_POINT = re.compile(r'"type"\s*:\s*"Point"')
+_BUILT_IN = re.compile(r"\b(?:(?:http|grpc)_req\w+|vus|iterations|data_sent)\b")
+
+
+def is_k6(head: Head) -> bool:
+    """Its CSV header, or its JSON points, with some metric that k6 has built in."""
+    shaped = _is_table(head) or any(_POINT.search(x) and _METRIC.search(x) for _, x in head)
+    return shaped and any(_BUILT_IN.search(line) for _, line in head)
+
+
+def read_k6(head: Head, blocks: Iterator[Block]) -> Rows:
+    """The durations go by their metric's name, as well as by their column's."""
+    if _is_table(head):
+        table = read_table(head, blocks)
+        if len(table.sample) < 3:
+            raise InputError("its header is k6's, but its rows don't fit it. Get a whole copy.")
+        metric, time, value = list(table.sample)[:3]
+        wanted = _chosen(set(table.sample[metric]))
+
+        def others(cells: Columns) -> dict[str, Flags]:
+            return {_OTHERS: ~where(cells[metric], wanted.__contains__)}
+
+        log = Filtered(table, [metric], others, dict.fromkeys(wanted, value))
+    else:
+        time, value = "data.time", "data.value"
+        wanted = _chosen({m for _, x in head if _POINT.search(x) for m in _METRIC.findall(x)})
+        points = filter_lines(read_json_lines, head, blocks, lambda line: _reason(line, wanted))
+        if not {time, value} <= points.sample.keys():
+            raise InputError("it is k6's output, but its points lack data.time or data.value.")
+        log = Filtered(points, [], lambda _: {}, dict.fromkeys((*wanted, "value"), value))
+    timing = wanted != ("http_reqs",)
+    settle(log, time, dict.fromkeys((*wanted, value, "value"), "ms") if timing else {})
+    if timing:
+        log.known |= {"time is end": "yes", "duration": wanted[0]}
+    return log
+
+
+def _is_table(head: Head) -> bool:
+    return any(_HEADER.match(line) for _, line in head[:20])
+
+
+def _chosen(seen: set[str]) -> tuple[str, ...]:
+    for metrics in _CHOICES:
+        if seen.intersection(metrics):
+            return metrics
+    raise InputError(
+        "it is k6's output, but its first lines have no http_req_duration or grpc_req_duration. "
+        "If it has them further on, keep only those lines, and any header."
+    )
+
+
+def _reason(line: str, wanted: tuple[str, ...]) -> str | None:
+    if metrics := _METRIC.findall(line):
+        return None if any(one in wanted for one in metrics) and _POINT.search(line) else _OTHERS
+    return None if line.lstrip().startswith("{") else MESSAGES
+
+
+# JMeter's results as CSV, often named .jtl. Durations are in ms. The time is a request's start, as
+# the jmeter.properties that comes with it sets. Two kinds of row add up others: a transaction, and
+# a page with its redirects or resources, which follow it as "page-0", "page-1" and so on.
+_FIRST = "timeStamp elapsed label responseCode responseMessage threadName dataType success"
+_DURATIONS = "elapsed", "Latency", "Connect", "IdleTime"
+_TRANSACTION = "Number of samples in transaction"
+_OWN_NAMES = {"responsecode", "threadname", "allthreads"}
+_CELL = r'(?:"(?:[^"]|"")*"|[^",]*),'
+_ROW = re.compile(rf"\d{{13}},\d+,(?:{_CELL}){{3}}[^,]* \d+-\d+,(?:text|bin|),(?:true|false)\b")
+
+
+def is_jmeter(head: Head) -> bool:
+    """Its header, or rows that start with its default columns. Its XML is refused."""
+    if any(line.lstrip().startswith("<testResults") for _, line in head[:3]):
+        raise InputError(
+            "it is JMeter's XML. Save the results as CSV, with "
+            "-Jjmeter.save.saveservice.output_format=csv."
+        )
+    return _has_header(head) or sum(bool(_ROW.match(line)) for _, line in head) > len(head) / 2
+
+
+def read_jmeter(head: Head, blocks: Iterator[Block]) -> Rows:
+    """Without a header, only the first eight columns are the same in every version."""
+    table = read_table(head, blocks)
+    names = list(table.sample)
+    if _has_header(head):
+        usual = {name.lower(): name for name in (*_FIRST.split(), *_DURATIONS)}
+        called = {usual[name.lower()]: name for name in names if name.lower() in usual}
+    else:
+        called = dict(zip(_FIRST.split(), names, strict=False))
+    messages = table.sample.get(called.get("responseMessage", ""), [""])
+    only_totals = all(_TRANSACTION in message for message in messages)
+    if only_totals:
+        table.warnings.append(
+            "its first rows are all transactions, so each counts as one request. To log their "
+            'requests, turn off "Generate parent sample".'
+        )
+
+    def totals(cells: Columns) -> dict[str, Flags]:
+        columns = {usual: cells[name] for usual, name in called.items() if name in cells}
+        return {} if only_totals else _totals(columns)
+
+    needs = [called[name] for name in _FIRST.split()[:6] if name in called]
+    log = Filtered(table, needs, totals, {k: v for k, v in called.items() if v.isdecimal()})
+    timers = [one for name in _DURATIONS if name in called for one in (name, called[name])]
+    settle(log, called.get("timeStamp"), dict.fromkeys(timers, "ms"))
+    return log
+
+
+def _has_header(head: Head) -> bool:
+    """Other tables have a timestamp and an elapsed too, but don't write it as timeStamp."""
+    for _, line in head[:20]:
+        words = set(re.findall(r"\w+", line.lower()))
+        if words >= {"timestamp", "elapsed"} and ("timeStamp" in line or words & _OWN_NAMES):
+            return True
+    return False
+
+
+def _totals(cells: Columns) -> dict[str, Flags]:
+    found = {}
+    if "responseMessage" in cells:
+        transactions = where(cells["responseMessage"], lambda text: _TRANSACTION in text)
+        found["they are totals of JMeter's transactions"] = transactions
+    if cells.keys() >= {"timeStamp", "elapsed", "label"}:
+        found["they are totals of the redirects or resources that follow them"] = _parents(cells)
+    return found
+
+
+def _parents(cells: Columns) -> Flags:
+    """A first part also starts before its parent ends, unlike a request that is named like one."""
+    labels, stamps = cells["label"], cells["timeStamp"]
+    parents = np.zeros(len(labels), bool)
+    at = np.flatnonzero(labels[1:] == labels[:-1] + "-0")
+    start, first, elapsed = (
+        pd.to_numeric(column, errors="coerce")
+        for column in (stamps[at], stamps[at + 1], cells["elapsed"][at])
+    )
+    parents[at] = (stamps[at] == stamps[at + 1]) | ((start < first) & (first < start + elapsed))
+    if "threadName" in cells:
+        parents[at] &= cells["threadName"][at] == cells["threadName"][at + 1]
+    return parents
