@@ -58,6 +58,8 @@ class _Accuracy(NamedTuple):
 
 
 _EXACT = _Accuracy(1e-9, 1e-11, 1e-9, 1e-13, 1e-40, 10.0)
+# An optimum's rare levels are no traps, since the solver has bounded its cost from every state.
+_OPTIMUM = _Accuracy(1e-8, 1e-9, 1e-9, 1e-13, 1e-15, 10.0)
 _SCREENING = _Accuracy(1e-3, 1e-5, 1e-4, 1e-8, 1e-9, 0.5)
 
 
@@ -75,6 +77,11 @@ def clocked_metrics(farm: Farm, policy: Policy, screening: bool = False) -> Metr
     if farm.load_curve is None and not last_change(rules) and rules.levels.size:
         return _static_metrics(farm, int(_servers_under_backlog(farm, rules, _all_on(farm))[0]))
     return _long_run(farm, rules, _SCREENING if screening else _EXACT)[1].metrics
+
+
+def optimum_metrics(farm: Farm, policy: Policy) -> Metrics:
+    """The metrics of a policy that the solver found, to about 1e-8."""
+    return _long_run(farm, clock_rules(policy, farm), _OPTIMUM)[1].metrics
 
 
 def clocked_law(farm: Farm, policy: Policy, screening: bool = False) -> list[PlaceLaw]:
@@ -117,13 +124,16 @@ def _long_run(farm: Farm, rules: ClockRules, goal: _Accuracy) -> tuple[list[Tick
     while True:
         _require_work(farm, last, goal)
         chain = _Explored(farm, rules, last, goal)
-        # A rough law is enough to show that the cut-off is far too low.
-        ticks, result = chain.solved(_first_law(farm, last), 1.0, math.inf)
-        run = summed_up(farm, ticks, result.laws, None)
-        if run.full.mean() < 1e3 * goal.full:
-            ticks, result = chain.solved(result.laws[0], goal.law, goal.borrowing)
-            run = summed_up(farm, ticks, result.laws, None)
-        if (at_cut_off := result.laws[0][:, -1]).any():
+        law = _first_law(farm, last)
+        # A rough law shows a cut-off that is far too low. On a long cycle it would be no quicker.
+        for error, borrowing in [(1.0, 1.0)] * (cycle_ticks(farm) < 24) + [
+            (goal.law, goal.borrowing)
+        ]:
+            ticks, result = chain.solved(law, error, borrowing)
+            run, law = summed_up(farm, ticks, result.laws, None), result.laws[0]
+            if run.full.mean() > 1e3 * goal.full:
+                break
+        if (at_cut_off := law[:, -1]).any():
             _servers_under_backlog(farm, rules, np.append(ticks[0].states[at_cut_off.argmax()], 0))
         # A decision past the cut-off may lead to a level that is then kept for very long.
         hidden = min(result.stay, 1e60) if last <= changes and goal.other < 1e-20 else 1.0
@@ -182,7 +192,7 @@ class _Explored:
                 for at in places:
                     found |= self._explore(at, law)
                     states = len(self.places[(at + 1) % len(places)].states)
-                    law = self._tick(at).advance(law, states, _NEGLIGIBLE)
+                    law = self._tick(at).advance(self._padded(at, law), states, _NEGLIGIBLE)
                 if not found:
                     break
             ticks = [self._tick(at) for at in places]
@@ -193,7 +203,12 @@ class _Explored:
             # Going backwards, a place gains new states only after its own turn.
             elif not sum(self._explore(at, result.laws[at]) for at in reversed(places)):
                 return ticks, result
-            law = np.pad(law, ((0, len(self.places[0].states) - len(law)), (0, 0)))
+            law = self._padded(0, law)
+
+    def _padded(self, at: int, law: Floats) -> Floats:
+        """With a row for each state found since. In a cycle of one tick, a place finds its own."""
+        more = len(self.places[at].states) - len(law)
+        return np.pad(law, ((0, more), (0, 0))) if more else law
 
     def _explore(self, at: int, law: Floats) -> bool:
         """Decide in the states that have become likely enough. Returns whether there were any."""

@@ -68,6 +68,7 @@ class Tick:
 
     def advance(self, law: Floats, states: int, negligible: float) -> Floats:
         """The law at the tick's end, over so many `states`. `negligible` chances may be lost."""
+        assert law.shape == self.choice.shape  # The kernel checks no index.
         ends = np.zeros((states, len(self.jobs)))
         for step, pairs, targets in self.groups:
             if isinstance(step, Step):

@@ -19,7 +19,7 @@ from mdpfarm._engines._clocked._band import (
     size_of,
     whole_band,
 )
-from mdpfarm._engines._clocked._evaluate import clocked_metrics
+from mdpfarm._engines._clocked._evaluate import optimum_metrics
 from mdpfarm._engines._clocked._iteration import Solved, carried_law, carried_values, iterate
 from mdpfarm._engines._clocked._limits import can_certify, can_widen_to, require_room
 from mdpfarm._engines._clocked._long_run import LongRun, stationary, summed_up, ticks_of
@@ -149,14 +149,14 @@ class Search:
 def as_evaluated(problem: Problem, found: Found, policy: Policy) -> LongRun:
     """The long run, with the cost of the `policy` that is returned.
 
-    A band's cut-off hides up to `_BANDED_TOLERANCE` of the cost, so its policy is evaluated afresh
+    A band's cut-off hides about `_BANDED_TOLERANCE` of the cost, so its policy is evaluated afresh
     where that is affordable. Without a band, the cut-off is within the user's tolerance.
     """
     band, _, run = found
     if is_whole(problem, band) or band.imposed or band.ceiling.max() > _LONGEST_EVALUATED:
         return run
     with contextlib.suppress(SizeLimitError):
-        metrics = clocked_metrics(problem.farm, policy)
+        metrics = optimum_metrics(problem.farm, policy)
         return run._replace(metrics=metrics, cost=problem.prices.cost(metrics))
     return run
 
