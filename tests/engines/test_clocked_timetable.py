@@ -24,6 +24,8 @@ def small(seed):
     rng = np.random.default_rng(seed)
     servers, slots, mu = int(rng.integers(4, 8)), int(rng.choice([1, 1, 2])), rng.choice([0.5, 2])
     curve = rng.uniform(0.05, 0.7, 4) * servers * slots * mu * [1, 1, seed % 3 > 0, 1]
+    if seed % 5 == 4:  # The peak passes the capacity.
+        curve[0] = 1.03 * servers * slots * mu
     tick = rng.choice([20, 60, 200]) / mu
     farm = mf.Farm(
         servers=servers,
@@ -43,7 +45,7 @@ def bound_and_optimum(seed):
     farm, prices = small(seed)
     best = mf.solve(farm, **vars(prices))
     assert best.certified
-    return _timetable.timetable_bound(problem_of(farm, prices)), best.cost
+    return _timetable.timetable_bound(problem_of(farm, prices), enough=np.inf), best.cost
 
 
 @pytest.mark.parametrize(
@@ -126,4 +128,21 @@ def test_compare_on_a_long_day_ranks_the_exact_families_and_simulates_nothing():
 
 def test_a_peak_past_the_capacity_is_the_first_thing_said():
     with pytest.raises(mf.SizeLimitError, match=r"^the peak needs over 20 servers"):
-        mf.solve(day(18, 1), beta=0.01)
+        mf.solve(day(18, 1), beta=0.01, max_jobs=10**5)
+
+
+def test_a_long_backlog_costs_what_a_fluid_does():
+    """20,000 jobs build up in 1,000 s, and drain in 500 s."""
+    farm = mf.Farm(servers=50, load_curve=[70, 10], load_step=1000, setup_rate=0.01, tick=100)
+    best = mf.solve(farm, beta=0.01)
+    assert best.metrics.mean_jobs == pytest.approx(20_000 * 1500 / 2 / 2000 + 40, rel=2e-3)
+    assert best.cost < 1.005 * best.cost_bounds[0]
+
+
+@pytest.mark.parametrize(("load", "slots"), [(3.0, 1), (0.5, 3)])
+def test_a_free_walk_is_the_matrix_exponential(load, slots):
+    start = _timetable.Law(130, np.full(10, 0.1))
+    law, held = _timetable._carried(start, load, slots, 10)
+    moves, jobs, _ = exact_stretch(load, slots, 10)
+    assert held == pytest.approx(start.on(0, 260) @ jobs, rel=1e-10)
+    assert law.on(0, 999)[:260] == pytest.approx(start.on(0, 260) @ moves, abs=1e-12)

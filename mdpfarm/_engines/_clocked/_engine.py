@@ -27,15 +27,12 @@ _CLOSE = 0.005  # A timetable is the answer if its cost is proven within this sh
 
 def _optimum(farm: Farm, prices: Prices, settings: Settings) -> Answer:
     problem, timetable = checked_problem(farm, prices), None
-    first = first_band(problem, 0.0)
-    whole = whole_band(problem, first_band(problem, 0.0, rarity=26.0))
-    quick = can_certify(problem, whole if has_long_ticks(farm) else first)
-    if not quick and settings.max_jobs is None:
+    if settings.max_jobs is None and not _is_quick(problem):
         timetable = _by_timetable(problem)
     if timetable and not timetable.warnings:
         return timetable
     try:
-        require_room(problem, first)
+        require_room(problem, first_band(problem, 0.0))
         return _on_band(problem, settings)
     except SizeLimitError:
         if timetable and has_long_ticks(farm):
@@ -43,10 +40,21 @@ def _optimum(farm: Farm, prices: Prices, settings: Settings) -> Answer:
         raise
 
 
+def _is_quick(problem: Problem) -> bool:
+    """Whether to go straight to the states. Under long ticks, only if all of them can be solved."""
+    if not has_long_ticks(problem.farm):
+        return can_certify(problem, first_band(problem, 0.0))
+    # Hours near the capacity make far longer queues than a first band allows for.
+    if (problem.loads > 0.97 * problem.capacity).sum() > 20:
+        return False
+    return can_certify(problem, whole_band(problem, first_band(problem, 0.0, rarity=26.0)))
+
+
 def _by_timetable(problem: Problem) -> TimetableAnswer | None:
     if (day := best_timetable(problem)) is None:
         return None
-    farm, cost, low = problem.farm, problem.prices.cost(day.metrics), timetable_bound(problem)
+    farm, cost = problem.farm, problem.prices.cost(day.metrics)
+    low = timetable_bound(problem, enough=cost / (1 + _CLOSE / 2))
     loose = (
         "the states are past the size limit, so the policy is a timetable, and one that looks at "
         f"the jobs may cost up to {1 - low / cost:.1%} less. Raise the limit with MDPFARM_MAX_GB."
@@ -58,7 +66,7 @@ def _by_timetable(problem: Problem) -> TimetableAnswer | None:
         bounds=(low * farm.service_rate, cost * farm.service_rate),
         iterations=1,
         servers_on=np.bincount(day.decisions[:, 0], minlength=farm.servers + 1) / problem.places,
-        warnings=(loose,) * (cost > low * (1 + _CLOSE)),
+        warnings=(loose,) if cost > low * (1 + _CLOSE) else (),
         certified=False,
         problem=problem,
         day=day,

@@ -10,13 +10,16 @@ formula says. Dynamic programming over (tick, servers) weighs that against the p
 mean L and bias w, a stretch of length t holds t L + (p - p_end) w job-seconds. The end law is pi to
 within chi(p, pi) exp(-gap t), and the spectral gap is at least the less of mu / 2 and
 (sqrt(s mu) - sqrt(lambda))^2 (van Doorn, Adv. Appl. Prob. 17, 1985). Where that doesn't settle the
-matter, the forward equations are integrated.
+matter, the forward equations are integrated. A long backlog is a free random walk.
 
 **A lower bound for every policy.** A job's response is its service plus its wait, and the idle
 servers are those on less the load. So a policy changes only the waiting, the servers on and the
 starts. Whatever it has seen, a tick with c servers has at least the waiting that it would have from
 an empty farm. The same dynamic programme on those costs, with starts that take no time but pay in
 full, therefore costs no more than any policy.
+
+Where even the whole farm is crowded, an empty start forgives too much. But no policy has less
+waiting there than keeping every server on, and a weighted mean of the two bounds is a bound too.
 """
 
 import functools
@@ -30,6 +33,7 @@ import numpy as np
 from mdpfarm._engines._clocked._problem import Problem, problem_of
 from mdpfarm._model import Farm, Metrics, Prices, cycle_ticks, metrics_from, setup_ticks
 from mdpfarm._policies import (
+    AlwaysOn,
     Clocked,
     ClockRules,
     Policy,
@@ -58,9 +62,20 @@ class Law(NamedTuple):
     def end(self) -> int:
         return self.first + len(self.chances)
 
+    @property
+    def mean(self) -> float:
+        return float(self.chances @ np.arange(self.first, self.end))
+
     def on(self, first: int, end: int) -> Floats:
         """The chances over a range that holds them all."""
         return np.pad(self.chances, (self.first - first, end - self.end))
+
+
+class Stretch(NamedTuple):
+    """Parts of ticks, each (place, (arrival rate, duration)), and its job-seconds of waiting."""
+
+    pieces: list[tuple[int, tuple[float, float]]]
+    waiting: float
 
 
 class Day(NamedTuple):
@@ -70,6 +85,7 @@ class Day(NamedTuple):
     decisions: Ints  # rows (keep_on, keep_1, ..., keep_{n-1}, start)
     laws: list[Law]  # for drawing: at the end of the stretch that leads up to the place
     metrics: Metrics
+    stretches: list[Stretch]
 
     def policy(self, tick: float) -> Clocked:
         """One line for each place."""
@@ -86,30 +102,30 @@ def has_long_ticks(farm: Farm) -> bool:
 
 
 def best_timetable(problem: Problem) -> Day | None:
-    """None if the peak needs every server, or the queue is too slow to forget."""
+    """None if it is too large, or the queue is too slow to forget."""
     if (on := timetable_sizes(problem.farm, problem.prices)) is None:
         return None
     return _day_of(problem, clock_rules(Schedule(on), problem.farm))
 
 
 def timetable_sizes(farm: Farm, prices: Prices) -> list[int] | None:
-    """By place, the servers that are best by Erlang's formula. None if the peak needs them all."""
+    """By place, the servers that are best by Erlang's formula. None if it is too large."""
     sizes = _sizes(problem := problem_of(farm, prices))
     if sizes is None:
         return None
     slots, mu = sizes * farm.slots, farm.service_rate
     waits = [sum(t * _erlang(rate / mu, slots)[0] for rate, t in kind) for kind in problem.kinds]
     costs = [waits[kind] for kind in problem.kind_of]
+    for place in _overloaded(problem):
+        costs[place] = np.where(sizes < sizes[-1], np.inf, 0.0)
     for place, kind in enumerate(problem.kind_of):
         # After a fall, the jobs of the earlier load drain as a fluid. If slowly, they may strand.
         before, now = problem.kinds[problem.kind_of[place - 1]][-1][0], problem.kinds[kind][0][0]
-        if before > now:
+        if before > now and np.isfinite(costs[place][:-1]).any():
             backlog = np.maximum(before / mu - slots, 0)
             time = backlog / np.maximum(slots * mu - now, 1e-9)
             slowly = np.where(time < problem.tick / 2, 1, problem.places)
             costs[place] = costs[place] + backlog * time / 2 * slowly
-    if not all(np.isfinite(cost[-1]) for cost in costs):
-        return None
     on, n = _cheapest(problem, sizes, costs)[1], problem.n
     for place in range(2 * len(on), 0, -1):  # Under a limit on setups, a rise begins earlier.
         early = (place - n) % len(on)
@@ -117,15 +133,33 @@ def timetable_sizes(farm: Farm, prices: Prices) -> list[int] | None:
     return list(on.tolist())
 
 
-def timetable_bound(problem: Problem) -> float:
-    """A proven lower bound on the cost of every policy on this clock."""
+def timetable_bound(problem: Problem, enough: float = 0.0) -> float:
+    """A proven lower bound on every policy's cost. It works harder if it is under `enough`."""
     farm, sizes = problem.farm, _sizes(problem)
     if sizes is None:
         return 1 / farm.service_rate
-    waits = [sum(_least_waiting(farm, sizes, *one) for one in kind) for kind in problem.kinds]
-    total = _cheapest(problem, sizes, [waits[kind] for kind in problem.kind_of])[0]
-    excess = total / problem.cycle - problem.idle_price * farm.offered_load
-    return (1 / farm.service_rate + max(excess, 0.0)) * (1 - 1e-10)  # less any rounding
+    least = {one: _least_waiting(farm, sizes, *one) for kind in problem.kinds for one in kind}
+    by_kind = [sum(least[one] for one in kind) for kind in problem.kinds]
+
+    def bound(crowded: list[Stretch], weight: float) -> float:
+        waits = [by_kind[kind] for kind in problem.kind_of]
+        for place, piece in (one for stretch in crowded for one in stretch.pieces):
+            waits[place] = waits[place] - (1 - weight) * least[piece]
+        unavoidable = (1 - weight) * sum(one.waiting for one in crowded) / farm.arrival_rate
+        excess = (_cheapest(problem, sizes, waits)[0] + unavoidable) / problem.cycle
+        excess -= problem.idle_price * farm.offered_load
+        return float(1 / farm.service_rate + max(excess, 0.0)) * (1 - 10 * _ACCURACY)
+
+    low = bound([], 1.0)
+    if low < enough and (all_on := _day_of(problem, clock_rules(AlwaysOn(), farm))):
+        server = problem.idle_price * farm.arrival_rate * problem.tick  # in job-seconds a tick
+        crowded = [
+            one
+            for one in all_on.stretches
+            if one.waiting > sum(least[piece][-1] + server for _, piece in one.pieces)
+        ]
+        low = max(low, *(bound(crowded, 4.0**-k) for k in range(1, 7 if crowded else 2)))
+    return low
 
 
 def static_bounds(farm: Farm, prices: Prices) -> Floats:
@@ -145,6 +179,17 @@ def timetable_metrics(farm: Farm, policy: Policy) -> Metrics | None:
         return None
     day = _day_of(problem_of(farm, Prices(0.0, 0.0)), rules)
     return day.metrics if day else None
+
+
+def _overloaded(problem: Problem) -> set[int]:
+    """The places that need every server, until twice their fluid backlog would have drained."""
+    places, backlog, most = set(), 0.0, problem.capacity * problem.farm.service_rate
+    for place in list(range(problem.places)) * 2:
+        for rate, time in problem.kinds[problem.kind_of[place]]:
+            if backlog or rate / problem.farm.service_rate >= problem.capacity:
+                places.add(place)
+            backlog = max(backlog + (rate - most) * time * (2 if rate > most else 1), 0.0)
+    return places
 
 
 def _sizes(problem: Problem) -> Ints | None:
@@ -237,12 +282,14 @@ def _day_of(problem: Problem, rules: ClockRules) -> Day | None:
         return None
     fleets, decisions = path
     pieces = [
-        ((rate / mu, on * farm.slots), time * mu, place)
+        ((rate / mu, on * farm.slots), (place, (rate, time)))
         for place, on in enumerate(decisions[:, 0].tolist())
         for rate, time in problem.kinds[problem.kind_of[place]]
     ]
-    groups = [list(group) for _, group in itertools.groupby(pieces, lambda piece: piece[0])]
-    stretches = [(*group[0][0], sum(piece[1] for piece in group)) for group in groups]
+    stretches, groups = [], []
+    for queue, group in itertools.groupby(pieces, lambda piece: piece[0]):
+        groups.append([piece for _, piece in group])
+        stretches.append((*queue, mu * sum(time for _, (_, time) in groups[-1])))
     mixing = [_gap(load, slots) * time for load, slots, time in stretches]
     if sum(mixing) < _MIXED:
         return None
@@ -257,7 +304,9 @@ def _day_of(problem: Problem, rules: ClockRules) -> Day | None:
         ends[at] = law
     else:
         return None
-    laws = {piece[2]: ends[at] for at, group in enumerate(groups) for piece in group}
+    laws = {place: ends[at] for at, group in enumerate(groups) for place, _ in group}
+    means = np.array([ends[at].mean for at in range(len(groups))])
+    served = [load * time for load, _, time in stretches] - means + np.roll(means, 1)
     metrics = metrics_from(
         farm,
         jobs=float(held.sum()) / (problem.cycle * mu),
@@ -266,7 +315,8 @@ def _day_of(problem: Problem, rules: ClockRules) -> Day | None:
         setup=float(decisions[:, 1:].sum(1).mean()),
         switch_rate=float(decisions[:, 1].mean()) / problem.tick,
     )
-    return Day(fleets, decisions, [laws[(at - 1) % len(laws)] for at in range(len(laws))], metrics)
+    before = [laws[(at - 1) % len(laws)] for at in range(len(laws))]
+    return Day(fleets, decisions, before, metrics, list(map(Stretch, groups, (held - served) / mu)))
 
 
 def _fleets(farm: Farm, rules: ClockRules) -> tuple[Ints, Ints] | None:
@@ -303,6 +353,14 @@ def _carried(law: Law, load: float, slots: int, time: float) -> tuple[Law, float
     tail = -math.log(_NEGLIGIBLE) / math.log(slots / load) if slots > load else math.inf
     end = int(min(reach, start + tail)) + 1
     first = min(law.first, max(int(min(load, slots) - 9 * math.sqrt(load)) - 1, 0))
+    drift = (load - slots) * time
+    if law.first + min(drift, 0) - stray > slots:
+        return _walked(law, load, slots, time, int(stray))
+    if abs(drift) > stray and (drift > 0 or law.first > 2 * _far_above(slots)):
+        # A backlog builds up or drains. Most of that is a free walk, which halving finds.
+        one = _carried(law, load, slots, time / 2)
+        two = one and _carried(one[0], load, slots, time / 2)
+        return (two[0], one[1] + two[1]) if one and two else None
     if end - first > _MOST_JOBS:
         return None
     jobs, chances = np.arange(first, end), law.on(first, end)
@@ -319,6 +377,15 @@ def _carried(law: Law, load: float, slots: int, time: float) -> tuple[Law, float
     change, spent = _integrated(chances - steady, np.where(jobs < end - 1, load, 0.0), down, time)
     spent += time * steady
     return _trimmed(first, steady + change), float(time * (spent @ jobs) / spent.sum())
+
+
+def _walked(law: Law, load: float, slots: int, time: float, stray: int) -> tuple[Law, float]:
+    """`_carried` while every slot stays busy: add one Poisson count, and take away another."""
+    drift, size = (load - slots) * time, 2 ** (len(law.chances) + 2 * stray).bit_length()
+    angles, shift = -2j * np.pi * np.fft.rfftfreq(size), int(drift) - stray
+    walk = np.exp(time * (load * np.expm1(angles) + slots * np.expm1(-angles)) - shift * angles)
+    chances = np.fft.irfft(np.fft.rfft(law.chances, size) * walk, size)
+    return _trimmed(law.first + shift, chances), time * (law.mean + drift / 2)
 
 
 def _bias(excess: Floats, logs: Floats, load: float) -> Floats:
@@ -344,7 +411,7 @@ def _integrated(chances: Floats, up: Floats, down: Floats, time: float) -> tuple
     from scipy.linalg.lapack import zgtsv
 
     def stepped(now: Floats, step: float) -> Floats:
-        total = np.zeros((2, len(now)))
+        total, now = np.zeros((2, len(now))), now + 1e-100  # Subnormal numbers are slow.
         for pole, residue in _pade():
             part = zgtsv(step * up[:-1], -step * (up + down) - pole, step * down[1:], now)[3]
             total += 2 * np.outer([residue, step * residue / pole], part).real
