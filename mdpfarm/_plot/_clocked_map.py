@@ -179,15 +179,15 @@ def _panel(habits: Habits, place: int, zoom: bool, given: Window | None = None) 
         window = Window(
             max(near.least_jobs, first), near.most_jobs, max(near.least_on, min(rows)), near.most_on
         )
-    window = given or window
+    window, fleets = given or window, {total: here.states[row] for total, row in rows.items()}
+    if len(here.decisions) == 1:  # A timetable aims for the same servers from every state.
+        aims = here.decisions.sum() - np.arange(window.least_on, window.most_on + 1.0)
+        return _Panel(place, window, law, fleets, aims[:, None])
     changes = np.full((window.most_on + len(law), max(last, window.most_jobs) + 1), np.nan)
     for total, row in rows.items():
         decided = here.decisions[here.chosen[row, : here.likely]]
         changes[total, first : last + 1] = decided.sum(axis=1) - total
-    if len(here.decisions) == 1:  # A timetable aims for the same servers from every state.
-        changes[:] = here.decisions.sum() - np.arange(len(changes))[:, None]
     changes = changes[:, window.least_jobs : window.most_jobs + 1]
-    fleets = {total: here.states[row] for total, row in rows.items()}
     return _Panel(place, window, law, fleets, changes[window.least_on : window.most_on + 1])
 
 

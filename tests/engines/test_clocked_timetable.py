@@ -112,7 +112,9 @@ def test_a_large_day_is_solved_within_half_a_percent_and_simulation_agrees():
     assert mf.evaluate(farm, best.policy) == best.metrics
     run = mf.simulate(farm, best.policy, beta=0.001, jobs=7e6, seed=1)
     assert run.cost == pytest.approx(best.cost, rel=3e-3)
-    assert best.to_dict()["theorems"]
+    assert not best.theorems.bulk_setup.holds
+    for draw in mf.plot.day, mf.plot.threshold_map:
+        assert draw(best).has_data()
 
 
 def test_compare_on_a_long_day_ranks_the_exact_families_and_simulates_nothing():
