@@ -175,7 +175,7 @@ def _require_short_batches(problem: Problem) -> None:
     batch = jobs[costs.argmin()] if costs.min() < problem.idle_price * spare else 0.0
     if batch**2 > memory_limit() / 1e4:  # The time grows at least as the matrices do.
         raise SizeLimitError(
-            f"at these prices the optimum lets about {batch:.2g} jobs queue before it starts a "
+            f"at these prices the optimum lets about {batch:,.0f} jobs queue before it starts a "
             "server, past the size limit on a clock. Use a smaller beta or switch cost, or raise "
             "the limit with MDPFARM_MAX_GB."
         )
