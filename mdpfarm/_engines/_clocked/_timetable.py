@@ -287,9 +287,9 @@ def _day_of(problem: Problem, rules: ClockRules) -> Day | None:
         for rate, time in problem.kinds[problem.kind_of[place]]
     ]
     stretches, groups = [], []
-    for queue, group in itertools.groupby(pieces, lambda piece: piece[0]):
+    for (load, slots), group in itertools.groupby(pieces, lambda piece: piece[0]):
         groups.append([piece for _, piece in group])
-        stretches.append((*queue, mu * sum(time for _, (_, time) in groups[-1])))
+        stretches.append((load, int(slots), mu * sum(time for _, (_, time) in groups[-1])))
     mixing = [_gap(load, slots) * time for load, slots, time in stretches]
     if sum(mixing) < _MIXED:
         return None
