@@ -8,7 +8,7 @@ from mdpfarm._support import Floats, Ints
 JITTER = 0.05
 _WIDE_JITTER, _MANY_GAPS, _MOST_FIT = 0.3, 20, 0.9
 _SPARSEST = 10
-_SAMPLE = 100_000
+_SAMPLE, _MOST_STAGGERED = 100_000, 24
 
 
 def step_of(gaps: Floats, *, strict: bool = False) -> float | None:
@@ -63,7 +63,8 @@ def _runs(many: Floats) -> float:
 _TICKS = 86_400.0, 3600.0, 60.0, 1.0, 0.1, 0.01, 0.001
 
 
-def _gaps(times: Floats) -> Floats:
+def gaps_of(times: Floats) -> Floats:
+    """Between the times, once they are sorted."""
     return np.diff(np.sort(times, kind="stable"))  # Linear on rows that are in order.
 
 
@@ -85,7 +86,7 @@ def on_clock(times: Floats, counts: Ints | None, notes: list[str]) -> tuple[Floa
 
 def _tick(times: Floats) -> float:
     """The step of a clock so coarse that over 1% of the requests tie, or else 0."""
-    gaps = _gaps(times)
+    gaps = gaps_of(times)
     if (gaps == 0).sum() <= 0.01 * len(gaps):
         return 0.0
     gaps = gaps[gaps > 0]
@@ -93,19 +94,6 @@ def _tick(times: Floats) -> float:
         if len(gaps) and abs(gaps - tick * np.round(gaps / tick)).max() < 1e-5:
             return tick
     return 0.0
-
-
-def odd_times(times: Floats) -> list[str]:
-    """A warning if the times look damaged."""
-    gaps = _gaps(times)
-    if (distinct := np.count_nonzero(gaps) + 1) < min(50, len(times) / 20):
-        return [f"it has only {distinct} different times. Check that they weren't rounded."]
-    if len(gaps) < 100 or gaps.max() <= gaps.sum() / 2:
-        return []
-    return [
-        f"one gap of {gaps.max():,.0f} s, after request {gaps.argmax() + 1:,} in order of time, "
-        "is most of the trace. Check for a stray date."
-    ]
 
 
 _FEWEST_CLUMPS, _PROBES = 12, 1000
@@ -153,3 +141,28 @@ def _clumps(ordered: Floats, guess: float, tick: float) -> tuple[Floats, Floats,
     if sizes.mean() >= 2 and sizes.var() < _BATCHES * (sizes.mean() - 1):
         return None
     return ordered[starts], np.append(0, steps.cumsum()), step
+
+
+def sampling_step(times: Floats) -> float | None:
+    """The step of rows that look like a metric's, and not like requests on a coarse clock."""
+    times = np.sort(times[:_SAMPLE], kind="stable")  # Linear on rows that are in order.
+    firsts = np.flatnonzero(np.append(True, times[1:] != times[:-1]))
+    distinct, rows = times[firsts], np.diff(firsts, append=len(times))
+    if len(gaps := np.diff(distinct)) < 4:
+        return None
+    if step := step_of(gaps):
+        alike = float((rows == np.median(rows)).mean())
+        filled = len(gaps) * step / gaps.sum()
+        # By chance, about len(gaps) * filled / 2 of a coarse clock's steps would have more rows.
+        if alike > 0.98 and len(gaps) * filled > 6 and step >= 0.1:
+            return step
+        if step > 1.5 and (alike > 0.7 or rows.var() < 0.3 * (rows.mean() - 1)):
+            return step
+    # Series that are scraped at different moments take turns.
+    for many in range(1, min(_MOST_STAGGERED, len(gaps) // 4) + 1):
+        rounds = distinct[many:] - distinct[:-many]
+        step = float(np.median(rounds))
+        regular = (abs(rounds / step - 1) <= JITTER) & (rows[many:] == np.median(rows))
+        if step >= min(many, 5) and regular.mean() > 0.7 and (many == 1 or gaps.min() != 1):
+            return step
+    return None

@@ -6,23 +6,32 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from mdpfarm._support import UNIT_OF_WORD, InputError, seconds_in
+from mdpfarm._traces._days import day_writer
 from mdpfarm._traces._names import (
     ARRIVAL,
     END,
+    LABEL,
     SPAN,
     TIME,
     column_called,
     key_of,
+    may_count,
     names_requests,
     says,
     says_count,
     says_duration,
     says_end,
+    words_of,
 )
 from mdpfarm._traces._numbers import holds_amounts, holds_lists, holds_rates, holds_records
-from mdpfarm._traces._rows import Rows, kind_of
+from mdpfarm._traces._rows import Parsed, Rows, kind_of
 from mdpfarm._traces._shapes import PADDING
 from mdpfarm._traces._units import epoch_unit
+
+# A column that is added to a table with no times: the number of each row.
+ROW = "row number"
+_DAY = {"day", "date", "dt", "ds", "ymd", "yymmdd", "yyyymmdd", "doy", "dow", "weekday", "datum"}
+_LONGER = frozenset({"week", "month", "year"})
 
 
 class Roles(NamedTuple):
@@ -37,16 +46,42 @@ class Roles(NamedTuple):
     counts: list[str]
     listed: bool
 
+    @property
+    def used(self) -> list[str]:
+        """All of them."""
+        return [*self.time, *self.counts, *filter(None, [self.service, self.lead])]
 
-def roles_of(rows: Rows, time: str | None, service: str | None, count: str | None) -> Roles:
+
+def upright(rows: Rows) -> Rows:
+    """The table, or if it is one line of numbers, perhaps after a label, those as a column."""
+    line = [cell for cells in rows.sample.values() for cell in cells]
+    if len(line) != len(rows.sample) or len(line) < 4 or rows.known:
+        return rows
+    line = line[not holds_amounts(line[:1]) : None if line[-1] else -1]
+    if not all(map(str.isdecimal, rows.sample)) or not holds_amounts(line):
+        return rows
+    column = Parsed({"requests": line})
+    column.format, column.notes, column.decimal = rows.format, rows.notes, rows.decimal
+    column.place = "cell"
+    return column
+
+
+def roles_of(
+    rows: Rows, time: str | None, service: str | None, count: str | None, interval: float | None
+) -> Roles:
     """Those that the user named, or else the format, or else the columns' names and cells."""
     count = rows.known.get("count") if count is None else count
     names, uncounted = list(rows.sample), str(count).strip().lower() == "none" and count is not None
     service = rows.known.get("service") if service is None else service
     service = service and column_called("service column", service, names)
-    counts = [] if uncounted or count is None else _count_columns(count, names)
-    times = time_columns(rows.sample, time or rows.known.get("time"), {service, *counts})
-    if time is None and "time" not in rows.known:
+    counts = [] if uncounted or count is None else _columns_called("count", count, names)
+    taken = {service, *counts}
+    times = time_columns(rows.sample, time or rows.known.get("time"), taken, bool(interval))
+    if not times:
+        counts = counts or (names if len(names) == 1 else [])
+        times, rows.sample[ROW] = [ROW], ["0"]
+        rows.notes.append("It has no times, so its rows are taken for one interval after another.")
+    elif time is None and "time" not in rows.known:
         joined = " and ".join(map(repr, times))
         rows.notes.append(f"The arrival times are taken from {joined} (see --time-column).")
     if not counts and not uncounted:
@@ -57,16 +92,16 @@ def roles_of(rows: Rows, time: str | None, service: str | None, count: str | Non
     return Roles(times, service or None, lead, counts, listed)
 
 
-def _count_columns(given: str, names: list[str]) -> list[str]:
+def _columns_called(role: str, given: str, names: list[str]) -> list[str]:
     """A name may itself have commas, so the longest run of pieces that is a name is taken."""
     pieces, found = str(given).split(","), []
     while pieces:
         runs = (k for k in range(len(pieces), 1, -1) if ",".join(pieces[:k]).strip() in names)
         size = next(runs, 1)
-        found.append(column_called("count column", ",".join(pieces[:size]), names))
+        found.append(column_called(f"{role} column", ",".join(pieces[:size]), names))
         del pieces[:size]
     if len(set(found)) < len(found):
-        raise InputError(f"--count-column {given} has a column twice. Name each once.")
+        raise InputError(f"--{role}-column {given} has a column twice. Name each once.")
     return found
 
 
@@ -105,6 +140,7 @@ def _lead(rows: Rows, time: list[str], service: str | None) -> str | None:
 
 Sample = Mapping[str, list[str]]
 
+_SHORT_DATE = re.compile(r"\d\d(0[1-9]|1[0-2])[0-3]\d|\d\d?/\d\d?")
 _DIGIT_DATE = re.compile(
     r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])([0-5]\d){0,2})?"
 )
@@ -122,8 +158,10 @@ def column_kind(cells: list[str], *, digit_dates: bool = True) -> str:
     return kinds.most_common(1)[0][0]
 
 
-def time_columns(sample: Sample, given: str | None, taken: set[str | None]) -> list[str]:
-    """The column of the times, or the two that hold the date and the time of day."""
+def time_columns(
+    sample: Sample, given: str | None, taken: set[str | None], spaced: bool
+) -> list[str]:
+    """The column of the times, after any that hold their day. Rows that are `spaced` need none."""
     kinds = {name: column_kind(cells) for name, cells in sample.items() if name not in taken}
     # A duration such as 0:03:20 looks like a time of day.
     kinds |= {
@@ -135,11 +173,18 @@ def time_columns(sample: Sample, given: str | None, taken: set[str | None]) -> l
     def of_kind(kind: str) -> list[str]:
         return [name for name in kinds if kinds[name] == kind]
 
-    halves = [*of_kind("date"), *of_kind("clock")]
-    paired = len(of_kind("date")) == len(of_kind("clock")) == 1
+    days = of_kind("date") or [
+        name
+        for name in kinds
+        if kinds[name] in ("number", "") and _DAY & {*words_of(name)} and not says(name, SPAN)
+        if day_writer(sample[name], None)
+    ]
+    days = days[:1] if len(days) == 1 else [one for one in days if key_of(one) == "date"]
     if given is not None:
-        name = column_called("time column", given, list(sample))
-        return halves if paired and name in halves else [name]
+        found = _columns_called("time", given, list(sample))
+        if found == of_kind("date") == days and len(of_kind("clock")) == 1:
+            return days + of_kind("clock")
+        return days + found if len(found) == 1 and found[0] in of_kind("clock") else found
 
     numbers = [name for name in of_kind("number") if not says(name, SPAN)]
     epochs = [name for name in numbers if epoch_of(sample[name])]
@@ -151,18 +196,20 @@ def time_columns(sample: Sample, given: str | None, taken: set[str | None]) -> l
         and (key_of(name) != "requesttime" or name in epochs)
     ]
     absolute = of_kind("stamp") + [name for name in epochs if name in timely]
-    if paired and not absolute:
-        return halves
     timely = [name for name in timely if not says_count(name)]
     found = absolute or of_kind("clock") or timely or epochs or of_kind("date")
+    if not found and spaced:
+        return []
     if not found and len(sample) == 1:
         found = numbers
     found = [name for name in found if not says(name, END)] or found
     found = [name for name in found if says(name, ARRIVAL)] or found
+    if not absolute and days and len(found) == 1 and kinds[found[0]] == "clock":
+        return days + found
     if not absolute and of_kind("date") and set(found) - set(of_kind("date")):
         raise InputError(
             f"column {of_kind('date')[0]!r} has dates, and {found[0]!r} may have the time of day. "
-            "Join them as in 2024-05-31 12:00, or name the one to use with --time-column."
+            f"Give --time-column {of_kind('date')[0]},{found[0]}, or name the one to use."
         )
     if not found and all(name.isdecimal() for name in sample) and "" in kinds.values():
         raise InputError(
@@ -174,8 +221,19 @@ def time_columns(sample: Sample, given: str | None, taken: set[str | None]) -> l
         listed = ", ".join(map(repr, (found or list(sample))[:40]))
         raise InputError(
             f"columns {listed} {problem} the arrival times. Name the one with --time-column."
+            + " For counts with no times, give --interval." * (not found)
         )
     return found
+
+
+def looks_like_days(name: str, cells: list[str]) -> bool:
+    """Whether its name or its cells are those of a date, or of a part of one."""
+    if len(values := set(cells) - {""}) < 2:
+        return False
+    if {*words_of(name)} & (_DAY | _LONGER) and not says(name, SPAN):
+        return True
+    coded = len(values) <= len(cells) / 2 and all(map(_SHORT_DATE.fullmatch, values))
+    return coded or column_kind(cells) == "date"
 
 
 def count_column(sample: Sample, taken: set[str | None]) -> str | None:
@@ -198,3 +256,16 @@ def epoch_of(cells: list[str]) -> str | None:
     wholes = (cell.strip(PADDING).replace(",", ".").partition(".")[0] for cell in cells)
     dated = [unit for whole in wholes if whole.isdecimal() and (unit := epoch_unit(float(whole)))]
     return Counter(dated).most_common(1)[0][0] if len(dated) > len(cells) / 2 else None
+
+
+def label_columns(rows: Rows, used: list[str]) -> list[str]:
+    """The columns that may tell one series from another."""
+    if "series" in rows.known:
+        return [name for name in rows.known["series"].split(",") if name in rows.sample]
+    kinds = {name: column_kind(cells) for name, cells in rows.sample.items() if name not in used}
+    return [
+        name
+        for name, kind in kinds.items()
+        if (not kind and not holds_amounts(rows.sample[name]))
+        or (kind == "number" and says(name, LABEL) and not may_count(name))
+    ]

@@ -41,6 +41,11 @@ def scaled(trace: Trace, load_scale: float, seed: int = 0) -> Trace:
             f"--load-scale {factor:g} leaves too few of its {len(trace):,} requests. Raise it."
         )
     cut = float(busy[0]), max(float(tally_of(trace).times[-1] - busy[-1]), 0.0)
+    if trace.counted:  # It keeps its first and last intervals, even if they are now empty.
+        counts = np.ones(len(new.times), np.int64) if new.counts is None else new.counts
+        times = np.concatenate(([0], new.times, tally_of(trace).times[-1:]))
+        works = None if new.works is None else np.pad(new.works, 1)
+        new, cut = Tally(times, works, np.pad(counts, 1)), (0.0, 0.0)
     return dataclasses.replace(
         trace,
         times=new.times,

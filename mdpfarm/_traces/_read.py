@@ -1,7 +1,8 @@
 """`read`: from a log in any of the formats to a `Trace`."""
 
 from mdpfarm._support import UNIT_OF_WORD, InputError, named, real, time_value, warn_unused
-from mdpfarm._traces._columns import roles_of
+from mdpfarm._traces._checks import require_arrivals
+from mdpfarm._traces._columns import roles_of, upright
 from mdpfarm._traces._containers import Paths, opened, title_of
 from mdpfarm._traces._counts import KINDS
 from mdpfarm._traces._dates import ORDERS
@@ -80,9 +81,12 @@ def read(
             asked = rows.take(Asked(where, count_column, counting, interval, unit))
             where, count_column, counting, interval, unit = asked
             spelling = spelling._replace(unit=unit)
-            roles = roles_of(rows, time_column, service_column, count_column)
-            reading = Reading(rows, roles, spelling, scale, counting, interval, window)
-            reading.load(Where(where, list(rows.sample)), skip_bad_rows)
+            table = upright(rows)
+            if not (time_column or unit or interval):
+                require_arrivals(table)
+            roles = roles_of(table, time_column, service_column, count_column, interval)
+            reading = Reading(table, roles, spelling, scale, counting, interval, window)
+            reading.load(Where(where, list(table.sample)), skip_bad_rows)
         trace = reading.trace(
             title_of(path, short=True),
             synthetic=rows.synthetic,

@@ -5,13 +5,17 @@ from datetime import datetime
 import numpy as np
 
 from mdpfarm._support import Floats, InputError, Unused
-from mdpfarm._traces._clock import odd_times, on_clock
-from mdpfarm._traces._columns import Roles
+from mdpfarm._traces._checks import (
+    doubts_of_gaps,
+    doubts_of_seconds,
+    doubts_of_times,
+    require_no_series,
+)
+from mdpfarm._traces._clock import on_clock
+from mdpfarm._traces._columns import ROW, Roles, label_columns
 from mdpfarm._traces._counts import (
     Labels,
-    label_columns,
     requests_of,
-    require_no_series,
     samples_of,
 )
 from mdpfarm._traces._numbers import Amounts, Lists, gave_rates
@@ -45,7 +49,8 @@ class Reading:
         self._counting = counting or rows.known.get("count_kind")
         self._interval = interval or float(rows.known.get("interval", 0)) or None
         self._counted = bool(roles.counts) and (not roles.listed or bool(interval))
-        self._times = Times(roles.time[0], rows, spelling)
+        numbered = roles.time == [ROW]
+        self._times = Times(roles.time, rows, spelling._replace(unit="s") if numbered else spelling)
         self._service: Lengths | Ends | None = None
         if (name := roles.service) and holds_ends(name, roles.time, rows):
             self._service = Ends(name, roles.time, rows, spelling, scale)
@@ -65,10 +70,9 @@ class Reading:
             )
             for name in roles.counts
         }
-        used = [*roles.time, *roles.counts, *filter(None, [roles.service])]
         self._labels = {
             f"label {name}": Field([name], Labels(), "a label")
-            for name in (label_columns(rows, used) if self._counted else [])
+            for name in (label_columns(rows, roles.used) if self._counted else [])
         }
         self._parts: Parts = {}
         self._thinning = Thinning(window, self._times, self._lead is None and not self._counted)
@@ -91,7 +95,13 @@ class Reading:
 
     def load(self, where: Where, skip_bad_rows: bool) -> None:
         """Parse the rows that `where` keeps."""
-        time = Field(self._roles.time, self._times, "a time like the others", signed=True)
+        time = Field(
+            self._roles.time,
+            self._times,
+            "a time like the others",
+            signed=True,
+            join=self._times.join,
+        )
         fields = {"time": time}
         for one in self._service, self._lead:
             fields |= one.fields if one else {}
@@ -100,29 +110,34 @@ class Reading:
 
     def trace(self, name: str, *, synthetic: bool, may_be_counts: bool) -> Trace:
         """The requests in the window. `may_be_counts` asks about rows that look like a series."""
-        rows, roles, quiet = self._rows, self._roles, (0.0, 0.0)
+        rows, roles = self._rows, self._roles
         times = self._times.settle(self._parts.pop("time"), rows.notes)
+        if roles.time == [ROW] and self._interval:
+            times *= self._interval
         self._thinning.require_whole()
+        dated = self._times.start is not None and self._times.start.year > 1900
+        rows.warnings += doubts_of_times(rows, roles, times, dated=dated)
         works = self._service.seconds(self._parts) if self._service else None
         if (times[1:] < times[:-1]).any():
             rows.notes.append("The rows weren't in order of time, and were sorted.")
         if may_be_counts and not roles.counts and "time" not in rows.known:
-            used = [*roles.time, *filter(None, [roles.service, roles.lead])]
-            require_no_series(rows, times, used)
+            require_no_series(rows, times, roles.used)
         tally, step = self._requests(times, works)
         times, works, counts = tally.times, tally.works, tally.counts
+        span = float(np.ptp(times))
         times, start = self._arrivals(times, works)
+        for one in dict.fromkeys([self._service, self._lead]):
+            if isinstance(one, Lengths) and one.guessed is not None:
+                rows.warnings += doubts_of_seconds(one.name, one.guessed, span, tally.total)
         if self._window:
             inside = self._window.holds(times, start)
             times, works = times[inside], None if works is None else works[inside]
             counts = None if counts is None else counts[inside]
             left_out = len(inside) - len(times) + self._thinning.dropped
             rows.notes.append(f"{self._window} leaves out {left_out:,} rows.")
-        first = float(times.min())
-        if counts is not None and counts.any():
-            busy = times[counts > 0]
-            quiet = float(busy.min() - first), float(times.max() - busy.max())
-        rows.warnings += odd_times(times)
+        held = times if self._counted or counts is None or not counts.any() else times[counts > 0]
+        quiet = float(held.min() - times.min()), float(times.max() - held.max())
+        rows.warnings += doubts_of_gaps(times)
         return Trace(
             times=times,
             service_times=works,
@@ -133,7 +148,7 @@ class Reading:
             name=name,
             notes=tuple(rows.notes),
             warnings=tuple(rows.warnings),
-            start=start and later(start, first + quiet[0]),
+            start=start and later(start, float(held.min())),
             quiet=quiet,
             format=rows.format,
             not_requests=dict(rows.not_requests),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdpfarm._support import SPOKEN, UNITS, Floats, InputError
+from mdpfarm._support import SPOKEN, UNITS, Flags, Floats, InputError
 from mdpfarm._traces._columns import column_kind, epoch_of
 from mdpfarm._traces._names import BEGIN, says, says_end
 from mdpfarm._traces._numbers import Durations
@@ -10,7 +10,7 @@ from mdpfarm._traces._rows import Rows
 from mdpfarm._traces._shapes import cells_of
 from mdpfarm._traces._times import Spelling, Times, elapsed
 from mdpfarm._traces._units import unit_in_name
-from mdpfarm._traces._values import Field, Parts
+from mdpfarm._traces._values import Field, Parts, usable
 
 _DAY = 86_400
 
@@ -24,15 +24,16 @@ class Lengths:
         self.name, self._rows, self._scale, self._key = name, rows, scale, key
         self._reader = Durations(name, rows.decimal, spelling.mark)
         wanted = "a service time of 0 or more"
-        self.fields = {key: Field([name], self._reader, wanted)}
+        self.fields = {key: Field([name], self._reader, wanted, optional=True)}
+        self.guessed: Floats | None = None  # the numbers that were taken for seconds
 
     def seconds(self, parts: Parts) -> Floats:
         """For each row. It takes its records out of `parts`."""
         name, notes, found = self.name, self._rows.notes, parts.pop(self._key)
         values = self._reader.settle(found, notes)
-        unknown, bare = values < 0, found["unit"] == 0
+        unknown, bare = ~(values >= 0), found["unit"] == 0
         if bare.all():
-            values *= self._unit(values)
+            values *= self._unit(values[~unknown])
         else:
             notes.append(f"The service times in {name!r} are read in the units of their cells.")
             if (bare := bare & (values > 0)).any():
@@ -43,14 +44,7 @@ class Lengths:
                     f"the cells of {name!r} state their units, and --service-scale multiplies "
                     f"them by {self._scale:g}. Leave it out to take them as they are."
                 )
-        if unknown.all():
-            raise InputError(f"no row has a value for {name!r}. Choose another --service-column.")
-        if unknown.any():
-            values[unknown] = values[~unknown].mean()
-            notes.append(
-                f"{unknown.sum():,} jobs have no {name!r}, and get the mean of the others."
-            )
-        return values
+        return _filled(values, unknown, name, self._rows)
 
     def _unit(self, values: Floats, *, mixed: bool = False) -> float:
         """The seconds in each unit of these bare numbers."""
@@ -61,13 +55,13 @@ class Lengths:
             )
             return scale
         unit = rows.known.get(f"unit of {name}") or unit_in_name(name)
-        if unit is None and (mixed or (values == np.round(values)).all()):
-            what = f"{len(values):,} numbers" if mixed else "whole numbers"
+        if unit is None and mixed:
             rows.warnings.append(
-                f"column {name!r} has {what} with no unit. They are read as seconds, with a mean "
-                f"of {values.mean():,.4g} s. If they are milliseconds give --service-scale 0.001, "
-                "or to confirm seconds give --service-scale 1."
+                f"column {name!r} has {len(values):,} numbers with no unit. They are read as "
+                "seconds. If they are milliseconds give --service-scale 0.001."
             )
+        elif unit is None:
+            self.guessed = values
         which = "Its bare numbers" if mixed else f"The service times in {name!r}"
         rows.notes.append(f"{which} are read as {SPOKEN[unit or 's']} (see --service-scale).")
         return UNITS[unit or "s"]
@@ -80,7 +74,7 @@ class Ends:
         self, name: str, time: list[str], rows: Rows, spelling: Spelling, scale: float | None
     ) -> None:
         self.name, self._rows, self._scale = name, rows, scale
-        self._ends = Times(name, rows, spelling)
+        self._ends = Times([name], rows, spelling)
         starts = [
             one
             for one, cells in rows.sample.items()
@@ -91,22 +85,30 @@ class Ends:
         ]
         begin = starts if len(starts) == 1 else time
         begin = begin[-1:] if self._ends.kind == "clock" else begin
-        self._begin, self._begins = begin[-1], Times(begin[0], rows, spelling)
+        self._begin, self._begins = begin[-1], Times(begin, rows, spelling)
         # Columns that are written alike are settled together, so that one reading fits both.
-        self._alike = len({self._spelled(one) for one in (name, begin[0])}) == 1
+        self._alike = self._spelled(name) == ("date" if begin[1:] else self._spelled(begin[0]))
         self.fields = {
-            "end": Field([name], self._ends, "an end time like the others", signed=True),
+            "end": Field(
+                [name], self._ends, "an end time like the others", signed=True, optional=True
+            ),
             "begin": Field(
                 begin,
                 self._ends if self._alike else self._begins,
                 "a start time like the others",
                 signed=True,
+                optional=True,
+                join=self._begins.join,
             ),
         }
 
     def seconds(self, parts: Parts) -> Floats:
         """For each row. It takes its records out of `parts`."""
-        values = np.round(self._differences(parts.pop("begin"), parts.pop("end")), 9)
+        begins, ends = parts.pop("begin"), parts.pop("end")
+        known = usable(self.fields["begin"], begins) & usable(self.fields["end"], ends)
+        values = np.zeros(len(known))
+        if known.any():
+            values[known] = np.round(self._differences(begins[known], ends[known]), 9)
         if (early := values < 0).any():
             raise InputError(
                 f"{self.name!r} is before {self._begin!r} in {early.sum():,} rows, first in "
@@ -120,7 +122,7 @@ class Ends:
                 f"--service-scale multiplies the seconds from start to end by {self._scale:g}. "
                 "Leave it out to take them as they are."
             )
-        return values * (self._scale or 1)
+        return _filled(values * (self._scale or 1), ~known, self.name, self._rows)
 
     def _spelled(self, name: str) -> object:
         cells = self._rows.sample[name]
@@ -143,6 +145,20 @@ class Ends:
                 "or give --time-zone if only one has a zone."
             )
         return np.round(values + elapsed(first, last), 6)
+
+
+def _filled(values: Floats, unknown: Flags, name: str, rows: Rows) -> Floats:
+    """A request that was cancelled has no duration, but it still arrived."""
+    if unknown.all():
+        raise InputError(f"no row has a value for {name!r}. Choose another --service-column.")
+    if unknown.any():
+        values[unknown] = values[~unknown].mean()
+        told = rows.warnings if unknown.mean() > 0.5 else rows.notes
+        told.append(
+            f"{unknown.sum():,} jobs have no {name!r}, and get the mean of the others "
+            "(see --service-column)."
+        )
+    return values
 
 
 def holds_ends(name: str, time: list[str], rows: Rows) -> bool:

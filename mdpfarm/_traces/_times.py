@@ -8,6 +8,7 @@ import numpy as np
 from mdpfarm._support import Floats
 from mdpfarm._traces._columns import column_kind
 from mdpfarm._traces._dates import Dates, moment, zone_called
+from mdpfarm._traces._days import joiner
 from mdpfarm._traces._numbers import Numbers
 from mdpfarm._traces._rows import Rows
 from mdpfarm._traces._shapes import Cells
@@ -26,10 +27,12 @@ class Spelling(NamedTuple):
 class Times:
     """Reads a column in parts. `start` is its earliest time once it is settled, if it says."""
 
-    def __init__(self, name: str, rows: Rows, spelling: Spelling) -> None:
-        self.name, self._zone = name, spelling.zone
+    def __init__(self, names: list[str], rows: Rows, spelling: Spelling) -> None:
+        self.name, self._zone = (name := names[0]), spelling.zone
+        self.join = joiner(names, rows, spelling.order) if names[1:] else None
         self._unit = spelling.unit or rows.known.get("unit")
-        self.kind = column_kind(rows.sample[name], digit_dates=not spelling.unit)
+        kind = column_kind(rows.sample[name], digit_dates=not spelling.unit)
+        self.kind = "stamp" if self.join else kind
         self._reader = (
             Numbers(name, rows.decimal, spelling.mark)
             if self.kind == "number"

@@ -30,7 +30,8 @@ class Trace(Tabular):
 
     A `resolution` above 0 says that each request came at some moment in that many seconds from
     its time. `counted` says that the times are the starts of intervals whose requests were
-    counted. `notes` lists what was assumed in reading, and `warnings` the rows that were left out.
+    counted, and time then runs from the first interval to the last, even if they are empty.
+    `notes` lists what was assumed in reading, and `warnings` the rows that were left out.
 
     `start` is the date and time of the first request, if it is known. `quiet` is the seconds that
     the log covers before its first request and after its `duration`.
@@ -60,7 +61,9 @@ class Trace(Tabular):
 
     def __post_init__(self, repeats: Ints | None) -> None:
         given = vars(self)
-        given["_tally"] = _tallied(given.pop("times"), given.pop("service_times"), repeats)
+        given["_tally"] = _tallied(
+            given.pop("times"), given.pop("service_times"), repeats, self.counted
+        )
         given["resolution"] = real("resolution", self.resolution, zero=True)
 
     def __len__(self) -> int:
@@ -135,16 +138,20 @@ def require_trace(value: object) -> None:
         raise InputError(f"{shown(value)} is not a trace. Use mdpfarm.traces.read(path).")
 
 
-def _tallied(given: object, served: object, repeats: object) -> Tally:
+def _tallied(given: object, served: object, repeats: object, counted: bool) -> Tally:
     times, counts = _numbers("times", read_times("time", given)), None
     works = (
         None if served is None else _numbers("service times", read_times("service time", served))
     )
     if repeats is not None:
         counts = _counts(repeats, len(times))
+        kept = counts > 0
+        if counted and counts.sum() > 1:  # Empty intervals at the ends are part of its time.
+            for end in times.argmin(), times.argmax():
+                kept[end] |= not kept[times == times[end]].any()
         if works is not None and len(works) == len(times):
-            works = works[counts > 0]
-        times, counts = times[counts > 0], counts[counts > 0]
+            works = works[kept]
+        times, counts = times[kept], counts[kept]
     if len(times) < 2 or times.min() == times.max():
         total = len(times) if counts is None else int(counts.sum())
         raise InputError(

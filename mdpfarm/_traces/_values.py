@@ -1,22 +1,25 @@
 """From batches of cells to a record for each row that is wanted and can be read."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mdpfarm._support import Flags, Floats, InputError, report, shown
+from mdpfarm._traces._checks import doubt_of_skipped
+from mdpfarm._traces._columns import ROW
 from mdpfarm._traces._rows import Batch, Rows
 from mdpfarm._traces._selection import Where, Window
-from mdpfarm._traces._shapes import PADDING, Cells, cells_of
+from mdpfarm._traces._shapes import PADDING, Cells
 from mdpfarm._traces._source import require_rows
 from mdpfarm._traces._times import Times
 
 # What each field's reader has parsed, a record for each row.
 Parts = dict[str, np.ndarray]
 
-_NO_VALUE = "", "-", "null", "none", "nan", "n/a", "undefined"
+_NO_VALUE = re.compile(r"[-?\u2013\u2014]*|null|nil|none|nan|nat|#?n/?a|<na>|\\n|undefined", re.I)
 
 
 class Reader(Protocol):
@@ -37,6 +40,7 @@ class Field(NamedTuple):
     wanted: str
     signed: bool = False
     optional: bool = False  # A cell with no value is then NaN, and no fault.
+    join: Callable[[Sequence[Cells]], Cells] | None = None  # for several columns
 
 
 def parsed(
@@ -47,10 +51,14 @@ def parsed(
     thin: Callable[[list[Parts]], list[Parts]],
 ) -> Parts:
     """Each field's records. `thin` is given those so far, and keeps them within the size limit."""
-    names = [name for field in fields.values() for name in field.names]
+    names = [name for field in fields.values() for name in field.names if name != ROW]
     parts: list[Parts] = []
     good, skipped, first_fault = 0, 0, ""
     for batch in map(where.kept, rows.batches(list(dict.fromkeys([*names, *where.wanted])))):
+        if fields["time"].names == [ROW]:
+            batch.cells[ROW] = (
+                (good + skipped + np.arange(len(batch.lines))).astype(str).astype(object)
+            )
         found, bad = _parsed_batch(batch, fields, rows.known.get("unknown"))
         if (faults := batch.faults) and not first_fault:
             first_fault = f"{rows.place} {batch.lines[min(faults)]:,}: {faults[min(faults)]}"
@@ -67,10 +75,7 @@ def parsed(
         raise _nothing_read(rows, where, first_fault)
     _note_left_out(rows, where)
     if skipped:
-        rows.warnings.append(
-            f"left out {skipped:,} of {good + skipped:,} rows that can't be read. The first is "
-            f"{first_fault}."
-        )
+        rows.warnings.append(doubt_of_skipped(skipped, good + skipped, first_fault))
     return joined(parts)
 
 
@@ -98,14 +103,12 @@ def _parsed_batch(
     bad, found = np.zeros(len(batch.lines), bool), {}
     bad[list(batch.faults)] = True
     for key, field in fields.items():
-        texts = batch.cells[field.names[0]]
-        if len(field.names) > 1:
-            pairs = zip(texts, batch.cells[field.names[1]], strict=True)
-            texts = cells_of([f"{a.strip(PADDING)} {b.strip(PADDING)}" for a, b in pairs])
+        columns = [batch.cells[name] for name in field.names]
+        texts = field.join(columns) if field.join else columns[0]
         found[key] = field.reader.parse(texts)
-        wrong = ~_usable(field, found[key], float(unknown or "nan"))
+        wrong = ~usable(field, found[key], float(unknown or "nan"))
         if field.optional:
-            wrong[wrong] = [text.strip(PADDING).lower() not in _NO_VALUE for text in texts[wrong]]
+            wrong[wrong] = [not _NO_VALUE.fullmatch(text.strip(PADDING)) for text in texts[wrong]]
         for at in np.flatnonzero(wrong)[:1].tolist():
             problem = f"{shown(str(texts[at]))} in column {field.names[0]!r} is not {field.wanted}"
             batch.faults.setdefault(at, problem)
@@ -113,7 +116,8 @@ def _parsed_batch(
     return found, bad
 
 
-def _usable(field: Field, found: np.ndarray, unknown: float) -> Flags:
+def usable(field: Field, found: np.ndarray, unknown: float = np.nan) -> Flags:
+    """Which records have a value."""
     if "read" in (found.dtype.names or ()):
         return found["read"]
     value = found["value"]
