@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mdpfarm._support import Floats, InputError
+from mdpfarm._support import Floats, InputError, Ints
 from mdpfarm._traces._clock import gaps_of, sampling_step
 from mdpfarm._traces._columns import (
     ROW,
@@ -88,6 +88,15 @@ def doubts_of_seconds(name: str, bare: Floats, span: float, requests: int) -> It
             f"seconds, with a mean of {mean:,.4g} s and {in_flight:,.3g} requests in flight. If "
             "they are milliseconds give --service-scale 0.001, or to confirm seconds give "
             "--service-scale 1."
+        )
+
+
+def doubts_of_blanks(lines: Ints) -> Iterator[str]:
+    """A warning if rows with no times have gaps, since an empty cell alone is a blank line."""
+    if len(steps := np.diff(lines)) and steps.min() < steps.max():
+        yield (
+            f"line {lines[steps.argmax()] + 1:,} has no count, so the rows after it are taken to "
+            "come one --interval sooner. If it stands for an interval, write 0 there."
         )
 
 

@@ -57,7 +57,8 @@ def upright(rows: Rows) -> Rows:
     line = [cell for cells in rows.sample.values() for cell in cells]
     if len(line) != len(rows.sample) or len(line) < 4 or rows.known:
         return rows
-    line = line[not holds_amounts(line[:1]) : None if line[-1] else -1]
+    labelled = bool(re.fullmatch(r"(?!nan$|inf|null$)[a-z][a-z_ :]+", line[0].lower()))
+    line = line[labelled : None if line[-1] else -1]
     if not all(map(str.isdecimal, rows.sample)) or not holds_amounts(line):
         return rows
     column = Parsed({"requests": line})

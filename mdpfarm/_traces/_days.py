@@ -4,6 +4,7 @@ import contextlib
 import re
 from collections.abc import Callable, Sequence
 from datetime import date, datetime, timedelta
+from statistics import median_high
 
 from mdpfarm._support import UNITS
 from mdpfarm._traces._rows import Rows
@@ -16,27 +17,39 @@ _PACKED = {
     8: {None: "%Y%m%d", "day-first": "%d%m%Y", "month-first": "%m%d%Y"},
 }
 _WEEKDAYS = "mon", "tue", "wed", "thu", "fri", "sat", "sun"
-_NUMBERED = re.compile(r"(?:d|day)?[ _-]?(\d{1,5})(?:\.0)?")
+_NUMBERED = re.compile(r"(?:d|day)?[ _-]?(\d{1,5})")
 
 
 def day_writer(sample: list[str], order: str | None) -> Callable[[str], str] | None:
     """What writes such cells as dates, if most can be. Of 260310's readings, the shortest wins."""
-    cells = {cell.strip(PADDING) for cell in sample} - {""}
-    forms = _PACKED.get(max(map(len, cells), default=0), {})
+    cells = {_digits(cell.strip(PADDING)) for cell in sample} - {""}
+    forms = _PACKED.get(median_high(map(len, cells or {""})), {})
     spans = {}
-    for form in [*([forms[order], forms[None]] if order in forms else forms.values()), ""]:
+    for form in [
+        *([forms[order], forms[None]] if order and order in forms else forms.values()),
+        "",
+    ]:
         days = [day for cell in cells if (day := _day(cell, form))]
         if len(days) > len(cells) / 2:
             spans[form] = -len(days), not order and max(days) - min(days)
     best = min(spans, key=spans.__getitem__, default=None)
-    return None if best is None else lambda cell: str(_day(cell, best) or cell)
+    return None if best is None else lambda cell: str(_day(_digits(cell), best) or cell)
+
+
+def _digits(cell: str) -> str:
+    """A spreadsheet takes 260310 for a number, and may write 260,310, 260310.0 or 2.6031E+5."""
+    if re.fullmatch(r"\d{1,8}\.0|\d(\.\d+)?[eE]\+?0?\d", cell):
+        return f"{float(cell):.0f}"
+    return re.sub(r"\D", "", cell) if re.fullmatch(r"\d{1,3}(\W\d{3})+", cell) else cell
 
 
 def _day(cell: str, form: str) -> date | None:
     """Days that are only numbered fall in 1900, which stands for no date. Day 1 is a Monday."""
     if form:
         with contextlib.suppress(ValueError):
-            return datetime.strptime(cell, form).date() if len(cell) > 4 else None
+            return (
+                datetime.strptime(cell, form).date() if len(cell) > 4 and cell.isdecimal() else None
+            )
     elif found := _NUMBERED.fullmatch(cell.lower()):
         number = int(found[1])  # A spreadsheet's days are past 35,000.
         return (date(1899, 12, 30) if number > 35_000 else date(1900, 1, 7)) + timedelta(number)

@@ -56,16 +56,21 @@ def _inferred(values: Floats, name: str, low: float, high: float) -> tuple[str, 
             f"{where}, so it mixes times since 1970 with other units or with placeholders. "
             "Write them all one way, or if they are offsets give --time-unit."
         )
+    whole = (values == np.round(values)).all()
+    if (
+        not whole
+        and named in (None, "h", "min")
+        and _SERIAL[0] < low <= high < min(_SERIAL[1], low + 366)
+    ):
+        raise InputError(
+            f"{where}, which could be {SPOKEN[named or 's']} or a spreadsheet's days. "
+            f"Give --time-unit {named or 's'} or --time-unit d."
+        )
     if named:
         return named, ", from the column's name"
-    if (values == np.round(values)).all():
+    if whole:
         raise InputError(
             f"{where} in whole numbers, which could be seconds or milliseconds. "
             f"Give --time-unit s or --time-unit ms (or {', '.join(list(UNITS)[2:])})."
-        )
-    if _SERIAL[0] < low and high < min(_SERIAL[1], low + 366):
-        raise InputError(
-            f"{where}, which could be seconds or a spreadsheet's days. "
-            "Give --time-unit s or --time-unit d."
         )
     return "s", ", since they are offsets with fractions"

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mdpfarm._support import Flags, Floats, InputError, report, shown
-from mdpfarm._traces._checks import doubt_of_skipped
+from mdpfarm._traces._checks import doubt_of_skipped, doubts_of_blanks
 from mdpfarm._traces._columns import ROW
 from mdpfarm._traces._rows import Batch, Rows
 from mdpfarm._traces._selection import Where, Window
@@ -56,6 +56,8 @@ def parsed(
     good, skipped, first_fault = 0, 0, ""
     for batch in map(where.kept, rows.batches(list(dict.fromkeys([*names, *where.wanted])))):
         if fields["time"].names == [ROW]:
+            if not where.wanted:
+                rows.warnings += doubts_of_blanks(batch.lines)
             batch.cells[ROW] = (
                 (good + skipped + np.arange(len(batch.lines))).astype(str).astype(object)
             )

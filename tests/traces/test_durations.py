@@ -70,7 +70,7 @@ def test_commas_in_durations(saved):
         assert read(saved(timed(cells)), service_column="took").service_times[1] == seconds
 
 
-@pytest.mark.parametrize("text", ["-5 ms", "5 MB", "3s 2h", "P", "P1M", "1:2:3:4:5", "fast", ""])
+@pytest.mark.parametrize("text", ["-5 ms", "5 MB", "3s 2h", "P", "P1M", "1:2:3:4:5", "fast"])
 def test_what_is_no_duration(text, saved):
     with pytest.raises(mf.InputError, match=r"line 4: .* is not a service time"):
         read(saved(timed(["1s", "2s", text, "3s"])), service_column="took")

@@ -18,6 +18,7 @@ TIMES = [
     ("date,time", "%d%m%Y,%H:%M:%S", None),
     ("date,entry", "%y%m%d,%H:%M:%S", None),
     ("Date,entry", "%d%m%y,%I:%M:%S %p", None),
+    ("date,time", "%Y%m%d.0,%H:%M:%S", None),
     ("date,time", "%Y%j,%H:%M:%S", None),
     ("day,time", "%u,%H:%M:%S", None),
     ("day_of_year,time", "%j,%H:%M:%S", None),
@@ -133,3 +134,17 @@ def test_busy_or_shuffled_logs_get_no_warning(saved):
     for order in rows, sorted(rows), sorted(rows)[::-1], sorted(rows, key=sum):
         text = "time,latency\n" + "".join(f"{time:.6f},{work:.6f}\n" for time, work in order)
         assert not outcome(saved(text), service_column="latency")[1]
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("requests\nNaN\n5\n7\n3\n", "line 2: 'NaN'"),
+        ("requests\n4\n5\n\n7\n3\n", "line 4 has no count"),
+        ("NaN,5,7,3,9\n", "cell 1: 'NaN'"),
+        ("pod,requests\na,4\nb,5\na,7\nb,3\n", "'pod' may name series"),
+        ("hour,requests\n46091.25,4\n46091.5,5\n", "spreadsheet's days"),
+    ],
+)
+def test_counts_that_may_be_out_of_step(text, said, saved):
+    assert said in outcome(saved(text), interval=60)[1]

@@ -52,7 +52,8 @@ def test_a_tool_is_named_and_its_requests_are_read(name, block, saved, monkeypat
     assert trace.start.replace(tzinfo=trace.start.tzinfo or writers.START.tzinfo) == writers.START
     assert TOOLS[name][0] in trace.format
     assert sum(trace.not_requests.values()) == TOOLS[name][1]
-    assert trace.warnings == ()
+    # Only gunicorn states no unit, and these requests last for hours.
+    assert ["--service-scale" in one for one in trace.warnings] == [True] * (name == "gunicorn")
 
 
 @pytest.mark.parametrize("name", TOOLS)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mdpfarm._support import InputError, Ints, shown
-from mdpfarm._traces._names import TIME, key_of, says
+from mdpfarm._traces._names import TIME, key_of, says, says_count
 from mdpfarm._traces._packed import packed_columns
 from mdpfarm._traces._rows import Batch, Rows, kind_of
 from mdpfarm._traces._shapes import PADDING, Cells
@@ -173,7 +173,11 @@ def _framed(head: Head, separator: str) -> tuple[int, tuple[float, ...], Frame] 
         return fits and not marks[k] and bool(named) and valued - {0} <= set(named)
 
     headers = [k for k in range(body) if heads(k)]
-    at = max(headers, key=lambda k: (any(says(cell, TIME) for cell in rows[k]), k), default=None)
+    at = max(
+        headers,
+        key=lambda k: (any(says(cell, TIME) or says_count(cell) for cell in rows[k]), k),
+        default=None,
+    )
     if at is None:
         start, header = body, [""] * width
     else:
@@ -185,7 +189,7 @@ def _framed(head: Head, separator: str) -> tuple[int, tuple[float, ...], Frame] 
     sample = [row for k, row in enumerate(rows) if k >= start and not remarks[k] and any(row)]
     if not sample:
         return None
-    share = sum(map(len, marks[start:])) / sum(map(len, sample))
+    share = sum(map(len, marks[start:])) / max(sum(len(row) - row.count("") for row in sample), 1)
     if (width == 1 and any(mark in header[0] for mark in ",;\t") and share < 0.9) or not share:
         return None
     above = range(start - (at is not None))
