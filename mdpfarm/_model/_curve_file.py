@@ -6,9 +6,10 @@ import math
 import os
 import re
 import warnings
-from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from mdpfarm._model._curve import checked_curve, require_units
 from mdpfarm._support import (
@@ -27,6 +28,8 @@ from mdpfarm._support import (
 _DAY = 86_400
 # A spreadsheet's day numbers from 1995 to 2064.
 _SERIAL = 35_000, 60_000
+# Times since 1970 that are larger than this aren't in seconds.
+_EPOCH_MS = 1e11
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[1-9]\d{0,2},\d{3}")
 # A cell and the next, if they can be the halves of one number: 1,200 or 1,200.5/min.
@@ -36,6 +39,8 @@ _PIECES = r"(?<![^\s,])[1-9]\d{0,2}(?:[, ]\d{3})+(?!\d)[^,]*"
 # In a list, 100,200 is most likely two rates. Not so 1,200 or 12,000, or 12,500 in "900, 12,500".
 _LIKELY_HALVES = r"\d,|\d+,0"
 _PLAIN_COLUMN = re.compile(r"(?:[^\W\d]+\n)?((?:[0-9]++(?:\.[0-9]*+)?+(?:\n++|\Z)){2,}+)")
+_TIME_OF_DAY = r"\d\d?:\d\d[\d:.]*(?:\s?[ap]m)?"
+_DIGIT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d([0-5]\d){0,2})?")
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d))?")
 _NO_VALUE = re.compile(r"[+-]?(nan|inf|infinity|null|none|n/?a|#.*|\W*)", re.IGNORECASE)
 _OTHER_UNIT = re.compile(r"(?<![a-z])(h|hrs?|hours?|mins?|minutes?|days?|ms)(?![a-z])", re.I)
@@ -126,12 +131,12 @@ def _rows(text: str) -> list[_Row]:
         raise InputError("it has no rates. Write one on each line.")
     last = re.sub(r'"[^"]*"', "", lines[max(lines)]).strip(" ")
     marks = [mark for mark in "\t;|," if mark in last]
-    spaced = re.fullmatch(r"\S+(\s+\S+)+", last) and not re.match(r"\d{4}-", last)
+    spaced = re.fullmatch(r"\S+(\s+\S+)+", last)
     try:
         cells = [
             next(csv.reader([line], delimiter=marks[0] if marks else "\t", skipinitialspace=True))
             if marks or not spaced or kind_of_unit(last) == "rate"
-            else line.split()
+            else _split_at_blanks(line)
             for line in lines.values()
         ]
     except csv.Error as error:
@@ -143,6 +148,35 @@ def _rows(text: str) -> list[_Row]:
     return [
         _Row(number, list(row), line.strip() * split)
         for (number, line), row in zip(lines.items(), kept, strict=False)
+    ]
+
+
+def _split_at_blanks(line: str) -> list[str]:
+    """A date can have blanks of its own."""
+    *time, rate = line.split()
+    return [" ".join(time), rate] if time[1:] and _is_date(" ".join(time)) else [*time, rate]
+
+
+def _is_date(cell: str) -> bool:
+    """Or a time of day. The parser needs pandas, so it is loaded only for what may be one."""
+    if not re.search(r"\d\d[-/.: ]\D*\d|\d[-/.: ]\D*\d\d|\d{8}", cell):
+        return False
+    from mdpfarm._support import layout_of, shape_of
+
+    return layout_of(shape_of(cell)) is not None
+
+
+def _with_dates_joined(names: list[str], body: list[_Row]) -> tuple[list[str], list[_Row]]:
+    """A column of dates and one of times of day become one."""
+    first = body[0].cells
+    clocks = [k for k, cell in enumerate(first) if re.fullmatch(_TIME_OF_DAY, cell, re.I)]
+    days = [k for k, cell in enumerate(first) if k not in clocks and _is_date(cell)]
+    if not len(clocks) == len(days) == 1 or len(first) < 3:
+        return names, body
+    rest = [k for k in range(len(first)) if k not in clocks + days]
+    return ["time", *(names[k] for k in rest)] if names else [], [
+        _Row(line, [f"{cells[days[0]]} {cells[clocks[0]]}", *(cells[k] for k in rest)])
+        for line, cells, _ in body
     ]
 
 
@@ -162,6 +196,7 @@ def _curve(rows: list[_Row], step: float | None) -> tuple[list[float], float | N
         _check_list(text)
         cells = cells[1:] if cells[1:] and _is_word(cells[0]) else cells
         return _rates([(line, cell) for cell in cells]), None
+    names, body = _with_dates_joined(names, body)
     _check_table(body, names)
     if len(body) == 2 < len(body[0].cells) and not heads:  # A row of times, and one of rates.
         pairs = zip(body[0].cells, body[1].cells, strict=True)
@@ -196,7 +231,7 @@ def _columns(names: list[str], first: _Row) -> tuple[int | None, int]:
 
 
 def _is_word(cell: str) -> bool:
-    return not (re.match(r"[+-]?[.,]?\d", cell) or _NO_VALUE.fullmatch(cell))
+    return not (re.match(r"[+-]?[.,]?\d", cell) or _NO_VALUE.fullmatch(cell) or _is_date(cell))
 
 
 def _is_heading(row: _Row) -> bool:
@@ -236,9 +271,15 @@ def _by_time(
     cells: list[tuple[int, str]], rates: list[float], name: str, step: float | None
 ) -> tuple[list[float], float | None]:
     """The rates in order of their times, which must be evenly spaced, and that spacing."""
-    if all(_NUMBER.fullmatch(cell) for _, cell in cells):
+    if all(_DIGIT_DATE.fullmatch(cell) for _, cell in cells):
+        times = _seconds(cells)
+    elif all(_NUMBER.fullmatch(cell) for _, cell in cells):
         times = _numbers(cells)
-        if not step and (_OTHER_UNIT.search(name) or _SERIAL[0] < min(times) < _SERIAL[1]):
+        if not step and (
+            _OTHER_UNIT.search(name)
+            or _SERIAL[0] < min(times) < _SERIAL[1]
+            or min(times) > _EPOCH_MS
+        ):
             raise InputError(
                 "its times may not be in the farm's time unit. Give --load-step, the time "
                 "that each rate lasts."
@@ -248,8 +289,8 @@ def _by_time(
     elif any(cell[-1:].isalpha() and kind_of_unit(cell) for _, cell in cells):
         times = [time_value(f"line {line}:", cell, zero=True) for line, cell in cells]
     else:
-        times = [_seconds(line, cell) for line, cell in cells]
-        if _CLOCK.fullmatch(cells[0][1]):  # Times of day can pass midnight.
+        times = _seconds(cells)
+        if re.fullmatch(_TIME_OF_DAY, cells[0][1], re.I):  # Times of day can pass midnight.
             gaps = [(b - a) % _DAY for a, b in itertools.pairwise(times)]
             if len(set(gaps)) == 1 and gaps[0] <= _DAY / 2:
                 times = [0.0, *itertools.accumulate(gaps)]
@@ -274,16 +315,26 @@ def _by_time(
     return [rates[at] for at in order], None if step else own
 
 
-def _seconds(line: int, cell: str) -> float:
-    if clock := _CLOCK.fullmatch(cell):
-        hours, minutes, seconds = map(int, clock.groups("0"))
-        return 3600.0 * hours + 60 * minutes + seconds
-    try:
-        moment = datetime.fromisoformat(cell)
-    except ValueError:
+def _seconds(cells: list[tuple[int, str]]) -> list[float]:
+    """Of dates or times of day. The day or the month comes first, whichever spaces them evenly."""
+    clocks = [_CLOCK.fullmatch(cell) for _, cell in cells]
+    if all(clocks):  # These can count hours beyond 24.
+        parts = (map(int, clock.groups("0")) for clock in clocks if clock)
+        return [3600.0 * hours + 60 * minutes + seconds for hours, minutes, seconds in parts]
+    from mdpfarm._support import epoch_seconds
+
+    day = "2000-01-01 " if re.fullmatch(_TIME_OF_DAY, cells[0][1], re.I) else ""
+    readings = epoch_seconds([day + cell for _, cell in cells])
+    if not len(whole := readings[~np.isnan(readings).any(axis=1)]):
+        line, cell = cells[np.isnan(readings).argmax(axis=1).max()]
         raise InputError(
-            f"line {line}: {shown(cell)} is not a time. Write it as in 3600, 13:00 or "
-            "2024-05-06 13:00."
-        ) from None
-    elapsed = moment.replace(tzinfo=None) - datetime(2000, 1, 1)
-    return (elapsed - (moment.utcoffset() or timedelta())).total_seconds()
+            f"line {line}: {shown(cell)} is not a time like the others. Write it as in 3600, 13:00 "
+            "or 2024-05-06 13:00."
+        )
+    even = [one for one in whole if len(set(np.diff(np.sort(one)).round(3))) == 1]
+    if even[1:] and np.ptp(even[0] - even[1]):
+        raise InputError(
+            f"dates such as {shown(cells[0][1])} could have the day or the month first. Write them "
+            "as in 2024-05-06."
+        )
+    return [float(time) for time in (even[0] if even else min(whole, key=np.ptp))]

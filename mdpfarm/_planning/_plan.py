@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from mdpfarm._planning._tuner import Tuner, recommended
 from mdpfarm._simulation import TimeLike, checked_seed, cluster_for, replaced, time_law
 from mdpfarm._support import Floats, InputError, real, report, shown, time_value, whole
 from mdpfarm._times import Distribution
-from mdpfarm._traces import Trace, fit, require_trace
+from mdpfarm._traces import Trace, as_trace, fit
 
 _WARM_UP = 0.1
 _FEWEST_REQUESTS = 10
@@ -29,7 +30,7 @@ _USUAL_DELAY = 15.0
 
 
 def plan(
-    trace: Trace,
+    trace: Trace | Any,
     *,
     servers: int,
     setup_time: float | str,
@@ -48,13 +49,15 @@ def plan(
     workers: int | None = None,
     in_flight_metric: str | None = None,
     arrivals_metric: str | None = None,
+    **columns: Any,
 ) -> Plan:
     """Find the way to scale that meets a latency target on a trace with the least server time.
 
     Each candidate, such as a fixed size or a Kubernetes autoscaler, is tuned on the first part of
     the trace. It is then judged on the rest, the held-out part. Times are in seconds.
 
-    - `trace`: the result of `mdpfarm.traces.read` or `mdpfarm.traces.synthetic`.
+    - `trace`: the result of `mdpfarm.traces.read` or `mdpfarm.traces.synthetic`, or a pandas
+      DataFrame, a Series or arrays, as `read` takes them.
     - `servers`: the most servers that may run.
     - `setup_time`: the time that a server takes to start, also called its cold start.
     - `target`: the limit on response times, such as "p95=2" (95% within 2 seconds) or "mean=500ms".
@@ -72,6 +75,7 @@ def plan(
       but they are fresh for Knative.
     - `workers`: the number of threads, by default one for each core. It doesn't change the result.
     - `in_flight_metric`, `arrivals_metric`: the metrics to name in the YAML, as in `manifest`.
+    - `columns`: for a table or arrays, the options of `mdpfarm.traces.read`, such as `time_column`.
 
     >>> from mdpfarm import planning, traces
     >>> trace = traces.synthetic(duration=1200, arrival_rate=1, seed=1)
@@ -80,7 +84,7 @@ def plan(
     >>> measure.meets_target, round(measure.mean_servers)
     (True, 2)
     """
-    require_trace(trace)
+    trace = as_trace(trace, columns)
     goal, setup_time = as_target(target), time_value("setup time", setup_time)
     margin, tune_share = _share("margin", margin, zero=True), _share("tune share", tune_share)
     price = None if price is None else real("price", price)

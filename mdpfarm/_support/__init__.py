@@ -18,6 +18,15 @@ if TYPE_CHECKING:
         unknown,
         whole,
     )
+    from mdpfarm._support._dates import (
+        ORDERS,
+        Dates,
+        epoch_seconds,
+        layout_of,
+        moment,
+        shape_of,
+        zone_called,
+    )
     from mdpfarm._support._display import Columns, Displayed, Tabular, clipped, columns_of, row_of
     from mdpfarm._support._errors import (
         ConvergenceError,

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from mdpfarm._traces._burstiness import counts_in
     from mdpfarm._traces._cycle import rates_by_cycle
     from mdpfarm._traces._fit import Fit, Scale, farm_keys, fit
-    from mdpfarm._traces._read import read
+    from mdpfarm._traces._read import as_trace, read
     from mdpfarm._traces._synthetic import synthetic
     from mdpfarm._traces._trace import Trace, csv_of, require_trace, tally_of
 else:

@@ -26,6 +26,7 @@ from mdpfarm._traces._names import (
 from mdpfarm._traces._numbers import holds_amounts, holds_lists, holds_rates, holds_records
 from mdpfarm._traces._rows import Parsed, Rows, kind_of
 from mdpfarm._traces._shapes import PADDING
+from mdpfarm._traces._source import FROM_PYTHON
 from mdpfarm._traces._units import epoch_unit
 
 # A column that is added to a table with no times: the number of each row.
@@ -215,7 +216,8 @@ def time_columns(
     if not found and all(name.isdecimal() for name in sample) and "" in kinds.values():
         raise InputError(
             "its format isn't recognised: it has no header, and its lines have no clear time. "
-            "Export it as CSV or JSON Lines, or if it is a table give --time-column a number."
+            "Export it as CSV or JSON Lines, or if it is a table give --time-column a number. "
+            + FROM_PYTHON
         )
     if len(found) != 1:
         problem = "could each hold" if found else "don't clearly hold"

@@ -10,7 +10,8 @@ from mdpfarm._model import CONSTANT, Farm, MarkovModulated, farm_from, overridde
 from mdpfarm._support import Columns, Displayed, InputError, Tabular, columns_of, time_value
 from mdpfarm._traces import _burstiness
 from mdpfarm._traces._cycle import curve_of
-from mdpfarm._traces._trace import Trace, require_trace, tally_of
+from mdpfarm._traces._read import as_trace
+from mdpfarm._traces._trace import Trace, tally_of
 
 _RISK = 0.01
 # A long trace makes any departure significant. One within this factor hardly moves a queue.
@@ -121,11 +122,12 @@ def _phase_keys(phases: MarkovModulated | None) -> dict[str, Any]:
 
 
 def fit(
-    trace: Trace,
+    trace: Trace | Any,
     *,
     service_time: float | str | None = None,
     cycle: str | float | None = None,
     load_step: float | str | None = None,
+    **columns: Any,
 ) -> Fit:
     """Measure a trace, and judge whether its requests arrive at random, as a Poisson stream's do.
 
@@ -133,11 +135,12 @@ def fit(
     equal windows of time. The trace fails if, at some length of window, that is both outside the
     range of a Poisson stream and over 1.25 times away from 1.
 
-    - `trace`: the result of `read` or `synthetic`.
+    - `trace`: the result of `read` or `synthetic`, or a DataFrame, Series or arrays for `read`.
     - `service_time`: the mean seconds of service, for a trace that has no service times.
     - `cycle`: "day", "week" or a time, such as "12h". It asks for the load curve over that time.
     - `load_step`: the seconds in each step of that curve. The default is an hour, or a 24th of a
       cycle that isn't whole days.
+    - `columns`: for a table or arrays, the options of `mdpfarm.traces.read`, such as `time_column`.
 
     >>> from mdpfarm import traces
     >>> found = traces.fit(traces.synthetic(duration=3600, arrival_rate=2, seed=1))
@@ -146,7 +149,7 @@ def fit(
     >>> round(found.farm(servers=10, setup_time=30).load, 1)
     0.2
     """
-    require_trace(trace)
+    trace = as_trace(trace, columns)
     works = (tally := tally_of(trace)).works
     if service_time is not None and works is not None:
         raise InputError("the trace has service times, and --service-time is given too. Keep one.")

@@ -89,3 +89,7 @@ def column_called(kind: str, name: object, names: Sequence[str]) -> str:
     if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
         return names[int(wanted) - 1]
     raise unknown(kind, name, names[:40])
+
+
+# What a log with several kinds of row calls those of its requests.
+REQUEST_KIND = re.compile(r"(http[_.-]?)?(req|request|access)", re.IGNORECASE)

@@ -17,9 +17,10 @@ from mdpfarm._support import (
     InputError,
     Parts,
     duration_parts,
+    shape_of,
 )
 from mdpfarm._traces._packed import whole_numbers
-from mdpfarm._traces._shapes import PADDING, Cells, by_shape, cells_of, is_packed, shape_of
+from mdpfarm._traces._shapes import PADDING, Cells, by_shape, cells_of, is_packed
 
 MARKS = {"point": ".", "comma": ","}
 # Anything larger is a placeholder or damage, and its sums and squares could overflow.

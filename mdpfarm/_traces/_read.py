@@ -1,22 +1,28 @@
 """`read`: from a log in any of the formats to a `Trace`."""
 
-from mdpfarm._support import UNIT_OF_WORD, InputError, named, real, time_value, warn_unused
+from contextlib import nullcontext
+from typing import Any, cast
+
+from mdpfarm._support import ORDERS, UNIT_OF_WORD, InputError, named, real, time_value, warn_unused
 from mdpfarm._traces._checks import require_arrivals
 from mdpfarm._traces._columns import roles_of, upright
 from mdpfarm._traces._containers import Paths, opened, title_of
 from mdpfarm._traces._counts import KINDS
-from mdpfarm._traces._dates import ORDERS
+from mdpfarm._traces._formats import InMemory, in_memory
 from mdpfarm._traces._load_scale import scaled
+from mdpfarm._traces._names import REQUEST_KIND, says
 from mdpfarm._traces._numbers import LARGEST, MARKS
 from mdpfarm._traces._reading import Reading
-from mdpfarm._traces._rows import Asked
+from mdpfarm._traces._rows import Asked, Rows
 from mdpfarm._traces._selection import Conditions, When, Where, Window
 from mdpfarm._traces._times import Spelling
-from mdpfarm._traces._trace import Trace
+from mdpfarm._traces._trace import Trace, require_trace
+
+_KIND = frozenset({"type", "kind", "event", "record"})
 
 
 def read(
-    path: Paths,
+    path: Paths | Any,
     *,
     time_column: str | None = None,
     time_unit: str | None = None,
@@ -40,6 +46,8 @@ def read(
     Where it isn't, the `InputError` names the option.
 
     - `path`: a log, or a list of its rotated files. They can be plain, compressed or in an archive.
+      It can also be the log itself: a pandas DataFrame or Series, a dict of columns, an array of
+      times, or a pair of arrays of times and service times.
     - `time_column`: the column of arrival times, by name or number.
     - `time_unit`: the unit of times that are numbers, such as "s" or "ms".
     - `date_order`: "day-first" or "month-first".
@@ -73,10 +81,17 @@ def read(
         raise InputError(f"service scale {scale:g} is too large. Give the seconds in each unit.")
     load_scale = real("load scale", load_scale)
     spelling = Spelling(unit, order, time_zone, mark)
+    held = in_memory(path)
+    title, name = ("in memory", "data") if held else (title_of(path), title_of(path, short=True))
     try:
-        window = Window(since, until, spelling)
-        with opened(
-            path, [time_column, service_column, count_column], filtered=bool(window or where)
+        window, columns = (
+            Window(since, until, spelling),
+            [time_column, service_column, count_column],
+        )
+        with (
+            nullcontext(InMemory(path))
+            if held
+            else opened(path, columns, filtered=bool(window or where))
         ) as rows:
             asked = rows.take(Asked(where, count_column, counting, interval, unit))
             where, count_column, counting, interval, unit = asked
@@ -86,13 +101,46 @@ def read(
                 require_arrivals(table)
             roles = roles_of(table, time_column, service_column, count_column, interval)
             reading = Reading(table, roles, spelling, scale, counting, interval, window)
-            reading.load(Where(where, list(table.sample)), skip_bad_rows)
+            reading.load(_requests_only(table, where), skip_bad_rows)
         trace = reading.trace(
-            title_of(path, short=True),
+            name,
             synthetic=rows.synthetic,
             may_be_counts=count_column is None,
         )
         warn_unused(*reading.unused(spelling._replace(unit=time_unit and unit)))
         return scaled(trace, load_scale)
     except InputError as error:
-        raise type(error)(f"trace {title_of(path)}: {error}") from None
+        raise type(error)(f"trace {title}: {error}") from None
+
+
+def as_trace(given: object, options: dict[str, Any]) -> Trace:
+    """A trace as it is, or a table in memory read with the `options` of `read`."""
+    if not isinstance(given, Trace) and in_memory(given):
+        return read(given, **options)
+    require_trace(given)
+    if options:
+        raise TypeError(
+            f"unexpected keyword argument {min(options)!r} for a trace that is already read"
+        )
+    return cast(Trace, given)
+
+
+def _requests_only(rows: Rows, conditions: Conditions | None) -> Where:
+    """The user's conditions, and the kind "request" if a column such as `type` has others too."""
+    where = Where(conditions, list(rows.sample))
+    for name, cells in rows.sample.items():
+        if (
+            "time" in rows.known
+            or name in where.wanted
+            or not (name.isdecimal() or says(name, _KIND))
+        ):
+            continue
+        kinds = {cell.strip() for cell in cells} - {""}
+        if len(kinds) > 1 and len(found := list(filter(REQUEST_KIND.fullmatch, kinds))) == 1:
+            pairs = [f"{key}={one}" for key, values in where.wanted.items() for one in values]
+            where = Where([*pairs, f"{name}={found[0]}"], list(rows.sample))
+            rows.warnings.append(
+                f"column {name!r} has several kinds of row, and only {found[0]!r} is counted. "
+                f"Choose the kinds with --where, as in --where {name}={found[0]}."
+            )
+    return where

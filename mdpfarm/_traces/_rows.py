@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpfarm._support import Ints
-from mdpfarm._traces._dates import layout_of
+from mdpfarm._support import Ints, layout_of, shape_of
 from mdpfarm._traces._numbers import readings
-from mdpfarm._traces._shapes import PADDING, Cells, cells_of, shape_of
+from mdpfarm._traces._shapes import PADDING, Cells, cells_of
 
 _SAMPLE_ROWS, _BATCH_ROWS = 300, 100_000
 

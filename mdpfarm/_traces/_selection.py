@@ -8,8 +8,17 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from mdpfarm._support import UNITS, Flags, Floats, InputError, read_time, seconds_in, shown
-from mdpfarm._traces._dates import Dates, moment
+from mdpfarm._support import (
+    UNITS,
+    Dates,
+    Flags,
+    Floats,
+    InputError,
+    moment,
+    read_time,
+    seconds_in,
+    shown,
+)
 from mdpfarm._traces._names import column_called
 from mdpfarm._traces._rows import Batch, kind_of
 from mdpfarm._traces._shapes import PADDING, cells_of

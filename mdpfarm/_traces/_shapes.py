@@ -11,19 +11,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mdpfarm._support import Ints
+from mdpfarm._support import Ints, shape_of
 from mdpfarm._traces._packed import shape_numbers
 
 Cells = NDArray[Any]  # of str, or packed
 
 # What spreadsheets and people put around a value.
 PADDING = " \t\n\xa0\u202f\u200b\"'"
-_ZEROS = str.maketrans("123456789", "000000000")
-
-
-def shape_of(text: str) -> str:
-    """As in 0000-00-00 for a date."""
-    return text.translate(_ZEROS)
 
 
 def by_shape(cells: Cells) -> Iterator[tuple[str, Ints, Cells]]:

@@ -12,6 +12,7 @@ from mdpfarm._support import InputError, SizeLimitError, marked_encoding, memory
 BLOCK = 1 << 22
 _BYTES_PER_ROW = 100
 REMEDY = "Use a part of it, or raise the limit with MDPFARM_MAX_GB."
+FROM_PYTHON = "From Python, fit and plan also take a pandas DataFrame or arrays."
 
 # The first lines that aren't blank, with their numbers.
 Head = list[tuple[int, str]]
@@ -61,7 +62,9 @@ def _blocks(stream: IO[str]) -> Iterator[Block]:
         text += rest
         if "\0" in text:
             line = first + text.count("\n", 0, text.index("\0"))
-            raise InputError(f"line {line:,} isn't text. Save it as CSV or JSON Lines, in UTF-8.")
+            raise InputError(
+                f"line {line:,} isn't text. Save it as CSV or JSON Lines, in UTF-8. {FROM_PYTHON}"
+            )
         if document is None:
             opening, ended, _ = text.lstrip().partition("\n")
             document = opening.startswith(("[", "{")) and not (ended and opening.endswith("}"))

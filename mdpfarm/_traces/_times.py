@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpfarm._support import Floats
+from mdpfarm._support import Dates, Floats, moment, zone_called
 from mdpfarm._traces._columns import column_kind
-from mdpfarm._traces._dates import Dates, moment, zone_called
+from mdpfarm._traces._dates import PackedDates
 from mdpfarm._traces._days import joiner
 from mdpfarm._traces._numbers import Numbers
 from mdpfarm._traces._rows import Rows
@@ -36,7 +36,7 @@ class Times:
         self._reader = (
             Numbers(name, rows.decimal, spelling.mark)
             if self.kind == "number"
-            else Dates(name, self.kind != "clock", spelling.order, spelling.zone)
+            else PackedDates(name, self.kind != "clock", spelling.order, spelling.zone)
         )
         self.start: datetime | None = None
         self.origin: datetime | float | None = None  # the same as it is written

@@ -128,7 +128,28 @@ def times_across(counts):
     return minutes_across(counts, lambda k: f"{minute(k):%F %R}")
 
 
+def datadog(counts, function="as_count", per=1):
+    series = [
+        {
+            "metric": "trace.web.request.hits",
+            "expression": f"sum:trace.web.request.hits{{pod:{pod}}}.{function}()",
+            "scope": f"pod:{pod}",
+            "pointlist": [
+                [minute(k).timestamp() * 1000, int(n) / per] for k, n in enumerate(share)
+            ],
+        }
+        for pod, share in shares(counts).items()
+    ]
+    return json.dumps({"status": "ok", "res_type": "time_series", "series": series})
+
+
+def datadog_rates(counts):
+    return datadog(counts, "as_rate", 60)
+
+
 WRITERS = (
+    datadog,
+    datadog_rates,
     prometheus,
     prometheus_indented,
     prometheus_rule,

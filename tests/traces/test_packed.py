@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 
 import mdpfarm as mf
-from mdpfarm._traces._dates import Dates
+from mdpfarm._traces._dates import PackedDates, packed_nanoseconds
 from mdpfarm._traces._formats import _tables
 from mdpfarm._traces._numbers import Numbers
 from mdpfarm._traces._packed import packed_columns
-from mdpfarm._traces._packed_dates import packed_nanoseconds
 from mdpfarm._traces._tally import Tally
 
 
@@ -36,7 +35,8 @@ def test_dates_are_those_of_pandas_even_when_damaged(form):
         texts = [(datetime(1910, 1, 1) + timedelta(seconds=s)).strftime(form) for s in moments]
         texts = [with_other_digits(rng, text, share) for text in texts]
         packed, plain = (
-            Dates("time", True, None, None).parse(np.array(texts, kind)) for kind in (str, object)
+            PackedDates("time", True, None, None).parse(np.array(texts, kind))
+            for kind in (str, object)
         )
         assert packed.tobytes() == plain.tobytes(), texts
         assert share or packed["read"].all()

@@ -25,5 +25,8 @@ def test_every_format_has_a_writer(saved):
     rng = np.random.default_rng(0)
     files = [written(name, rng, 10)[2:] for name in WRITERS]
     files += [(writer(rng.integers(20, 99, 40)), {}) for writer in series_writers.WRITERS]
+    rows = [f"REQUEST\thome\t{1773100800000 + 7 * k * k}" for k in range(20)]
+    files.append(("\t1773100900000\n".join(["RUN\tx", *rows, ""]), {}))
+    files.append(("\n".join(["NOTE\t1773100800000", *rows, ""]), {}))
     found = {read(saved(data), **options).format for data, options in files}
     assert not {name for name, _, _ in FORMATS} - found

@@ -12,7 +12,7 @@ from mdpfarm._traces._formats._lines import Records
 from mdpfarm._traces._names import TIME, says
 from mdpfarm._traces._numbers import outline
 from mdpfarm._traces._rows import Rows, kind_of
-from mdpfarm._traces._source import BLOCK, Block, Head, head_of, require_rows
+from mdpfarm._traces._source import BLOCK, FROM_PYTHON, Block, Head, head_of, require_rows
 
 # JSON Lines: an object on each line.
 _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
@@ -115,7 +115,7 @@ class _Document:
             tried = f" (none is in {shown(self._passed[0])})" if self._passed else ""
             raise InputError(
                 f"it is JSON, but holds no array of records with times{tried}. "
-                "Write an object for each request, with its time."
+                f"Write an object for each request, with its time. {FROM_PYTHON}"
             )
 
     def _starts_with_record(self) -> bool:

@@ -10,11 +10,12 @@ from mdpfarm._support import Flags, shown
 from mdpfarm._traces._names import key_of
 from mdpfarm._traces._rows import Batch, Rows
 from mdpfarm._traces._shapes import Cells, cells_of
-from mdpfarm._traces._source import Block, Head
+from mdpfarm._traces._source import Block, Head, head_of
 
 # A line's fields, or None if it isn't in the format.
 _Parser = Callable[[str], dict[str, str] | None]
 
+_HEAD_LINES = 300
 _key = functools.lru_cache(maxsize=4096)(key_of)
 
 
@@ -73,15 +74,17 @@ def filter_lines(
 ) -> Rows:
     """What `read` makes of the text without the lines that have a reason to be left out."""
 
+    tally: Counter[str] = Counter()
+
     def blanked(block: Block) -> Block:
         lines = block.text.split("\n")
         reasons = [line.strip() and line[0] != "#" and reason_of(line) for line in lines]
-        for reason, count in Counter(filter(None, reasons)).items():
-            rows.leave_out(str(reason), count)
+        tally.update(map(str, filter(None, reasons)))
         kept = ("" if reason else line for line, reason in zip(lines, reasons, strict=True))
         return block._replace(text="\n".join(kept))
 
-    rows = read([pair for pair in head if not reason_of(pair[1])], map(blanked, blocks))
+    rows = read(*head_of(map(blanked, blocks), _HEAD_LINES))
+    rows.not_requests = tally
     return rows
 
 

@@ -21,6 +21,7 @@ Format = tuple[str, Callable[[Head], bool], Callable[[Head, Iterator[Block]], Ro
 FORMATS: tuple[Format, ...] = (
     ("a Prometheus range query", _metrics.is_prometheus, _metrics.read_prometheus),
     ("CloudWatch metrics", _metrics.is_cloudwatch, _metrics.read_cloudwatch),
+    ("Datadog metrics", _metrics.is_datadog, _metrics.read_datadog),
     ("a JSON array", _json.is_json_array, _json.read_json_array),
     ("Grafana's CSV", _wide_tables.is_grafana, _wide_tables.read_grafana),
     ("a table with a column for each interval", _wide_tables.is_across, _wide_tables.read_across),
@@ -35,10 +36,12 @@ FORMATS: tuple[Format, ...] = (
     ("an AWS load balancer's log", web.AWS.recognises, web.AWS.rows),
     ("JSON Lines", _json.is_json_lines, _json.read_json_lines),
     ("JMeter's results", _load_tests.is_jmeter, _load_tests.read_jmeter),
+    ("Gatling's log", _load_tests.is_gatling, _load_tests.read_gatling),
     ("Slurm's sacct output", _batch_jobs.is_sacct, _batch_jobs.read_sacct),
     ("the Standard Workload Format", _batch_jobs.is_swf, _batch_jobs.read_swf),
     ("a W3C extended log", _tables.is_w3c, _tables.read_w3c),
     ("an access log", web.is_access_log, web.read_access_log),
+    ("a table with several kinds of row", _load_tests.is_mixed, _load_tests.read_mixed),
     ("CSV or a similar table", lambda _: True, _tables.read_table),
 )
 

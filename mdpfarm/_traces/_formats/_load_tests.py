@@ -9,8 +9,9 @@ import pandas as pd
 from mdpfarm._support import Flags, InputError
 from mdpfarm._traces._formats._json import read_json_lines
 from mdpfarm._traces._formats._lines import MESSAGES, Columns, Filtered, filter_lines, settle, where
-from mdpfarm._traces._formats._tables import read_table
-from mdpfarm._traces._rows import Rows
+from mdpfarm._traces._formats._tables import Frame, Table, read_table
+from mdpfarm._traces._names import REQUEST_KIND, TIME, says
+from mdpfarm._traces._rows import Rows, kind_of
 from mdpfarm._traces._source import Block, Head
 
 # k6's JSON and CSV output: a row for each metric of each request, and for much else. One metric
@@ -158,3 +159,104 @@ def _parents(cells: Columns) -> Flags:
     if "threadName" in cells:
         parents[at] &= cells["threadName"][at] == cells["threadName"][at + 1]
     return parents
+
+
+# Tables in which a word on each row says its kind, and each kind has columns of its own.
+_GATLING = re.compile(r"(?:[^\t]*\t){0,2}?(RUN|USER|REQUEST|GROUP|ERROR|ASSERTION)\t")
+_EPOCH = re.compile(r"1\d{9}(\d{3}){0,3}(\.\d+)?")
+
+
+def is_gatling(head: Head) -> bool:
+    """Its simulation.log. The kind of row is in the first column, or in old versions the third."""
+    kinds = [found[1] for _, line in head if (found := _GATLING.match(line))]
+    stamped = sum(bool(re.search(r"\t1\d{12}\s", line)) for _, line in head)
+    return min(len(kinds), stamped) > 0.8 * len(head) and bool({"RUN", "USER"} & {*kinds})
+
+
+def read_gatling(head: Head, blocks: Iterator[Block]) -> Rows:
+    """Versions differ in their columns, but a request's first time is its start."""
+
+    def requests(head: Head, blocks: Iterator[Block]) -> Rows:
+        sample = [line.rstrip("\n").split("\t") for _, line in head]
+        names = [str(k) for k in range(1, max(map(len, sample)) + 1)]
+        if len(at := [k for k, cell in enumerate(sample[0]) if _EPOCH.fullmatch(cell)]) < 2:
+            raise InputError(f"line {head[0][0]:,} lacks a request's start and end. Mend it.")
+        names[at[0] - 1], names[at[0]], names[at[-1]] = "name", "start", "end"
+        # A failed request ends with a message, in which a quote has no meaning.
+        plain = (one._replace(text=one.text.replace('"', " ")) for one in blocks)
+        table = Table(Frame("\t", [*names, "message"], 1, sample, []), plain)
+        settle(table, "start", {})
+        return table
+
+    def reason_of(line: str) -> str | None:
+        kind = found[1] if (found := _GATLING.match(line)) else "other"
+        return None if kind == "REQUEST" else f"they are Gatling's {kind} rows"
+
+    return filter_lines(requests, head, blocks, reason_of)
+
+
+def is_mixed(head: Head) -> bool:
+    """Rows of different kinds have their times in different columns, or differ in width."""
+    return _kinds(head) is not None
+
+
+def read_mixed(head: Head, blocks: Iterator[Block]) -> Rows:
+    """The kind that is named like a request. No other is ever taken in its place."""
+    found = _kinds(head)
+    assert found
+    separator, column, kinds = found
+    if not any(map(REQUEST_KIND.fullmatch, kinds)):
+        raise InputError(
+            f"it has several kinds of row ({', '.join(kinds)}), each with its own columns. Keep "
+            "only the lines of the requests, as grep does."
+        )
+    header = (
+        head[0][1].strip() if says(head[0][1], TIME) and not _layout(head[0][1], separator) else ""
+    )
+
+    def reason_of(line: str) -> str | None:
+        kind = "".join(line.split(separator, column + 1)[column : column + 1]).strip(' "\n')
+        other = kind[:1].isalpha() and not REQUEST_KIND.fullmatch(kind) and line.strip() != header
+        return (
+            f"they are of another kind, such as {kind if kind in kinds else 'a rare one'}" * other
+        )
+
+    return filter_lines(read_table, head, blocks, reason_of)
+
+
+def _layout(line: str, separator: str | None) -> tuple[int, int] | None:
+    """The place of a row's first time, and its width unless blanks may be a text's own."""
+    cells = [cell.strip() for cell in re.sub(r'"([^"]*)"', _unquoted, line).split(separator)]
+    times = (
+        k
+        for k, cell in enumerate(cells)
+        if _EPOCH.fullmatch(cell) or (":" in cell and kind_of(cell))
+    )
+    return next(((k, len(cells) * bool(separator)) for k in times), None)
+
+
+def _unquoted(cell: re.Match[str]) -> str:
+    return re.sub("[\t,;|]", " ", cell[1])
+
+
+def _kinds(head: Head) -> tuple[str | None, int, list[str]] | None:
+    """The separator, the column that names each row's kind, and those names."""
+    separator = next(
+        (mark for mark in "\t;|," if sum(mark in x for _, x in head) > len(head) / 2), None
+    )
+    rows = [(x.split(separator), shape) for _, x in head if (shape := _layout(x, separator))]
+    for column in range(3 if len({shape for _, shape in rows}) > 1 else 0):
+        pairs = {
+            ("".join(cells[column : column + 1]).strip(' "\n'), shape) for cells, shape in rows
+        }
+        kinds = sorted({kind for kind, _ in pairs})
+        if not all(re.fullmatch(r"[A-Za-z][A-Za-z_.-]*", kind) for kind in kinds):
+            continue
+        layouts = [{shape for one, shape in pairs if one == kind} for kind in kinds]
+        asks = [
+            one for kind, one in zip(kinds, layouts, strict=True) if REQUEST_KIND.fullmatch(kind)
+        ]
+        apart = asks and any(one.isdisjoint(asks[0]) for one in layouts)
+        if apart or (len(pairs) == len(kinds) <= len(rows) / 5):
+            return separator, column, kinds
+    return None

@@ -7,9 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from mdpfarm._support import Floats, InputError, shown
+from mdpfarm._support import Floats, InputError, epoch_seconds, shown
 from mdpfarm._traces._counts import counted_so_far
 from mdpfarm._traces._formats._json import documents, opening, written_by
 from mdpfarm._traces._names import column_called, words_of
@@ -335,7 +334,9 @@ def _kind(series: list[Series], name: str) -> str:
 # Amazon CloudWatch's JSON, from get-metric-statistics or get-metric-data.
 _CLOUDWATCH = re.compile(r'\{.{0,4000}?"(Datapoints|MetricDataResults)":\[')
 _STATISTICS = "Sum", "SampleCount", "Average", "Minimum", "Maximum"
-_REQUESTS = re.compile(r"\b(request count|requests|invocations|messages sent|^count$)\b")
+_REQUESTS = re.compile(
+    r"\b(request count|requests?(?= hits)|requests|invocations|messages sent|^count$)\b"
+)
 _OTHER = re.compile(
     r"\b(latency|time|duration|bytes|utilization|errors?|failed|throttles|xx|hosts?|connections?"
     r"|concurrent|approximate|per target|average|minimum|maximum|sample count|p \d+)\b"
@@ -368,10 +369,8 @@ def read_cloudwatch(head: Head, blocks: Iterator[Block]) -> SeriesRows:
 
 def _seconds(stamps: list[Any]) -> Floats:
     """The command line writes dates, and the API itself seconds since 1970."""
-    if stamps and isinstance(stamps[0], str):
-        dates = pd.to_datetime(stamps, utc=True, format="ISO8601")
-        return np.asarray((dates - pd.Timestamp(0, tz="UTC")).total_seconds())
-    return np.array(stamps, float)
+    dated = stamps and isinstance(stamps[0], str)
+    return np.array(epoch_seconds(stamps)[0] if dated else stamps, float)
 
 
 def _statistics(page: dict[str, Any]) -> Iterator[Series]:
@@ -472,3 +471,77 @@ class _Statistics(_Results):
         if len(series) == 1 and (timed or asked.count_column):
             return series, asked.count_kind or "interval"
         return super().counting(series, asked)
+
+
+# Datadog's replies, from v1/query and v2/query/timeseries. A time is an interval's start, in ms.
+_DATADOG = re.compile(
+    r'\{.*?("pointlist":\[|"res_type":"time_series"|"type":"timeseries_response"|"group_tags":\[)'
+)
+_MEASURES = r"cpu|\bmem|apdex| (\w*second|\w*byte|percent|fraction)\b"
+
+
+def is_datadog(head: Head) -> bool:
+    """By keys that only it has."""
+    return bool(_DATADOG.match(opening(head)))
+
+
+def read_datadog(head: Head, blocks: Iterator[Block]) -> SeriesRows:
+    """A series' tags, its `query` number and its `Label`, the metric, are for --where."""
+    with written_by("Datadog"):
+        pages = documents(blocks, lambda found: found)
+        return _Datadog(one for page in pages for one in _datadog_series(page))
+
+
+def _datadog_series(page: dict[str, Any]) -> Iterator[Series]:
+    if error := page.get("error") or page.get("errors"):
+        raise InputError(f"it is an error from Datadog: {str(error)[:200]!r}. Mend the query.")
+    reply = page["data"]["attributes"] if "data" in page else page
+    for k, one in enumerate(reply["series"]):
+        points = one.get("pointlist")
+        if points is None:
+            points = list(zip(reply["times"], reply["values"][k], strict=True))
+        times, values = np.array(points, float).reshape(len(points), 2).T
+        tags = one.get("group_tags") or one.get("tag_set") or one.get("scope", "").split(",")
+        labels = {"Label": one.get("metric", ""), "query": str(one.get("query_index", 0))}
+        labels |= dict(tag.split(":", 1) for tag in tags if ":" in tag)
+        labels["expression"] = one.get("expression") or reply.get("query", "")
+        labels["unit"] = "/".join(unit["name"] for unit in one.get("unit") or () if unit)
+        yield Series({key: text for key, text in labels.items() if text}, times / 1000, values)
+
+
+class _Datadog(SeriesRows):
+    def counting(self, series: list[Series], asked: Asked) -> tuple[list[Series], str]:
+        """As in `SeriesRows`. Only the first version of the reply repeats its query."""
+        if not asked.count_kind:
+            names = (f"{one.labels.get('Label')} {one.labels.get('unit')}" for one in series)
+            others = (measures_other(name) or re.search(_MEASURES, name) for name in names)
+            if not (kept := self.without(series, map(bool, others), "they measure something else")):
+                raise InputError(
+                    f"{listed(series)} seems to measure something other than requests. If it does "
+                    "count them, give --count-kind interval or rate."
+                )
+            series = kept
+        for key in "Label", "query":
+            if len({one.labels.get(key) for one in series}) > 1:
+                raise InputError(
+                    f"{listed(series)} could each count the requests. Choose with --where, as in "
+                    f"--where {key}={series[0].labels.get(key)}."
+                )
+        query, unit = (series[0].labels.get(key, "") for key in ("expression", "unit"))
+        if re.search(r"\b(avg|min|max):", query) and " by " not in query:
+            self.warnings.append(f"{shown(query)} doesn't add its sources up. Query it with sum:.")
+        if asked.count_kind:
+            return series, asked.count_kind
+        # A function or arithmetic around the metric changes what its values mean.
+        plain = re.fullmatch(r"[\w:.]+\{[^}]*\}( by \{[^}]*\})?(\.\w+\([^()]*\))*", query)
+        if (plain and ".as_rate()" in query) or unit.endswith("/second"):
+            return series, "rate"
+        if plain and ".as_count()" in query:
+            return series, "interval"
+        if query or "/" in unit or any((one.values % 1).any() for one in series):
+            raise InputError(
+                "the reply doesn't say whether its values are counts or rates. Give --count-kind "
+                "interval for as_count(), or --count-kind rate for as_rate()."
+            )
+        self.warnings.append("the values are taken for counts. If not, give --count-kind rate.")
+        return series, "interval"

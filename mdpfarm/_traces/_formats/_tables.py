@@ -16,7 +16,7 @@ from mdpfarm._traces._names import TIME, key_of, says, says_count
 from mdpfarm._traces._packed import packed_columns
 from mdpfarm._traces._rows import Batch, Rows, kind_of
 from mdpfarm._traces._shapes import PADDING, Cells
-from mdpfarm._traces._source import BLOCK, Block, Head
+from mdpfarm._traces._source import BLOCK, FROM_PYTHON, Block, Head
 
 BLANKS = r"\s+"
 # A spreadsheet's #N/A or #### stands for a value, so it doesn't open a comment.
@@ -147,7 +147,7 @@ def read_table(head: Head, blocks: Iterator[Block]) -> Table:
         raise InputError(
             f"no times were found in its first lines, which end with {shown(head[-1][1].strip())}. "
             "Give CSV, TSV, JSON Lines, the Standard Workload Format or an access log, with times "
-            "as in 2024-05-31T12:00:00.250, or as numbers."
+            f"as in 2024-05-31T12:00:00.250, or as numbers. {FROM_PYTHON}"
         )
     most = max(rows for rows, _, _ in scored)
     return Table(max(scored, key=lambda one: (one[0] > most / 2, one[1]))[2], blocks)
@@ -225,7 +225,7 @@ def refuse_foreign(head: Head) -> None:
     """Name what the file is, if its first line says."""
     for opening, kind in _OPENINGS.items():
         if re.match(opening, head[0][1].lstrip(), re.IGNORECASE):
-            raise InputError(f"it is {kind}. Give the log as CSV or JSON Lines.")
+            raise InputError(f"it is {kind}. Give the log as CSV or JSON Lines. {FROM_PYTHON}")
 
 
 # W3C extended logs, as IIS writes them.

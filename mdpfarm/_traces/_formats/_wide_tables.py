@@ -11,7 +11,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mdpfarm._support import SPOKEN, UNIT_OF_WORD, UNITS, Floats, InputError, report, shown
+from mdpfarm._support import (
+    SPOKEN,
+    UNIT_OF_WORD,
+    UNITS,
+    Floats,
+    InputError,
+    epoch_seconds,
+    report,
+    shown,
+)
 from mdpfarm._traces._columns import column_kind, epoch_of
 from mdpfarm._traces._formats._metrics import measures_other, metric_of_requests
 from mdpfarm._traces._formats._tables import Frame, Table
@@ -73,13 +82,9 @@ def _panel(head: Head, blocks: Iterator[Block]) -> "_Panel | None":
 
 def _regular(times: list[str]) -> bool:
     """Whether they are mostly one step apart, as a log's requests aren't."""
-    if epoch_of(times):
-        values = np.asarray(pd.to_numeric(times, errors="coerce"), float)
-    else:
-        dates = pd.to_datetime(times, errors="coerce", format="mixed", utc=True)
-        values = dates.tz_localize(None).to_numpy("datetime64[s]").astype(float)
-    gaps = abs(np.diff(values))
-    return bool(((gaps > 0) & (gaps == np.median(gaps))).mean() > 0.6)
+    readings = [pd.to_numeric(times, errors="coerce")] if epoch_of(times) else epoch_seconds(times)
+    gaps = abs(np.diff(np.asarray(readings, float)))
+    return bool(((gaps > 0) & (gaps == np.median(gaps, 1, keepdims=True))).mean(1).max() > 0.6)
 
 
 class _Panel(Table):

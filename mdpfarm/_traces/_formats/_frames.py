@@ -1,18 +1,19 @@
-"""Parquet files, which pyarrow reads: only the columns asked for, a batch at a time."""
+"""Tables whose columns have types: Parquet files, and data frames and arrays in memory."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 
 from mdpfarm._support import InputError
-from mdpfarm._traces._rows import Batch, Rows
+from mdpfarm._traces._rows import Batch, Rows, kind_of
 from mdpfarm._traces._shapes import Cells, cells_of
 from mdpfarm._traces._source import EmptyError, require_bytes, require_rows
 
-NAME = "Parquet"
 _SAMPLE, _BATCH, _LONGEST_CELL = 300, 100_000, 1000
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
@@ -45,7 +46,7 @@ class Parquet(Rows):
             )
         if not self.sample:
             raise InputError("it has no column of plain values. Give each request a row.")
-        self.format, self.place = NAME, "row"
+        self.format, self.place = "Parquet", "row"
         self.known = {
             f"unit of {one.name}": "s" for one in fields if pa.types.is_duration(one.type)
         }
@@ -112,3 +113,53 @@ def _texts(column: Any) -> Cells:
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):  # Such as the bytes of a hash.
         return cells_of([""] * len(column))
     return cells_of(pc.replace_substring(texts, "\0", " ").fill_null("").to_pylist())
+
+
+def in_memory(given: Any) -> bool:
+    """Whether it is the log itself, and not the path of a file or a list of paths."""
+    if isinstance(given, str | bytes) or not hasattr(given, "__len__"):
+        return False
+    if isinstance(given, Mapping) or hasattr(given, "columns"):
+        return True
+    first = next(iter(given), "")
+    if isinstance(first, str):
+        return bool(kind_of(first)) and not os.path.exists(first)
+    return not isinstance(first, os.PathLike | bytes | None) and not hasattr(first, "read")
+
+
+class InMemory(Rows):
+    """The cells become text, so that the rules for a file's columns hold for these too."""
+
+    synthetic = False
+
+    def __init__(self, given: Any) -> None:
+        pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) == 1
+        given = dict(zip(("time", "service"), map(list, given), strict=True)) if pair else given
+        try:
+            frame = given.to_pandas() if hasattr(given, "to_pandas") else pd.DataFrame(given)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"it isn't a table ({error}). Give columns of one length.") from None
+        if frame.empty:
+            raise EmptyError("it is empty. Give a row for each request.")
+        frame = frame.rename(columns=lambda name: name + 1 if isinstance(name, int) else name)
+        if any(frame.index.names) or frame.index.dtype.kind in "mMf":
+            named = frame.index if any(frame.index.names) else frame.index.rename("time")
+            index = named.to_frame(index=False).drop(columns=frame.columns, errors="ignore")
+            frame = pd.concat([index, frame.reset_index(drop=True)], axis=1)
+        self._columns = {str(name): column.infer_objects() for name, column in frame.items()}
+        super().__init__({name: list(self._cells(name, 0, _SAMPLE)) for name in self._columns})
+        self.format, self.place, self._count = "a table in memory", "row", len(frame)
+        spans = [name for name, column in self._columns.items() if column.dtype.kind == "m"]
+        self.known = {f"unit of {name}": "s" for name in spans + ["service"] * pair}
+        self.known |= {"time": "time", "service": "service"} if pair else {}
+
+    def batches(self, names: Sequence[str]) -> Iterator[Batch]:
+        """As in `Rows`."""
+        for first in range(0, self._count, _BATCH):
+            lines = np.arange(first, min(first + _BATCH, self._count)) + 1
+            yield Batch(lines, {name: self._cells(name, first, _BATCH) for name in names}, {})
+
+    def _cells(self, name: str, first: int, count: int) -> Cells:
+        part = self._columns[name].iloc[first : first + count]
+        part = part.dt.total_seconds() if part.dtype.kind == "m" else part
+        return np.where(part.isna(), "", part.astype(str).to_numpy(object))
