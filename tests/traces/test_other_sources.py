@@ -59,6 +59,11 @@ def test_kinds_can_be_chosen_but_are_never_guessed(saved):
         read(saved(lines("VU,{a}", "HIT,home,{a},200", "VU,{b}")), skip_bad_rows=True)
 
 
+@pytest.mark.parametrize("header", ["", "time,status,took\n"])
+def test_short_rows_are_no_other_kind(saved, header):
+    assert len(read(saved(header + lines("{a},ok,0.2", "{a},ok,0.3", "{b},cancelled")))) == 1200
+
+
 def reply(values, queries=(0, 0), unit=None):
     series = [
         {"group_tags": [f"pod:{k}"], "query_index": query, "unit": unit}

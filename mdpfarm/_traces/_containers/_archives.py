@@ -132,11 +132,8 @@ _WHOLE_STREAMS = 12, 93, 95
 _LINK = 0o12
 
 
-class Entry(NamedTuple):
-    """`pieces` is None for a folder, a link, and a file whose name says that it is no log."""
-
-    name: str
-    pieces: Iterator[bytes] | None
+# A name and its pieces, or None for a folder, a link, or a file whose name says it is no log.
+Entry = tuple[str, Iterator[bytes] | None]
 
 
 def is_tar(start: bytes) -> bool:
@@ -176,7 +173,7 @@ def tar_entries(file: IO[bytes]) -> Iterator[Entry]:
     ):
         for one in archive:
             inner = one.isfile() and not _NO_LOG.search(one.name) and archive.extractfile(one)
-            yield Entry(one.name, _pieces("tar", inner) if inner else None)
+            yield one.name, _pieces("tar", inner) if inner else None
 
 
 def zip_entries(file: IO[bytes]) -> Iterator[Entry]:
@@ -194,7 +191,7 @@ def zip_entries(file: IO[bytes]) -> Iterator[Entry]:
         for one in sorted(archive.infolist(), key=lambda one: one.header_offset):
             name = one.filename
             other = name.endswith("/") or one.external_attr >> 28 == _LINK or _NO_LOG.search(name)
-            yield Entry(name, None if other else _zipped(archive, one))
+            yield name, None if other else _zipped(archive, one)
 
 
 def _zipped(archive: zipfile.ZipFile, one: zipfile.ZipInfo) -> Iterator[bytes]:
@@ -346,7 +343,11 @@ class Members:
             yield outer
             return
         for inner, pieces in entries:
-            self._count_entry()
+            self._entries += 1
+            if self._entries > (most := max(memory_limit() // _BYTES_PER_ENTRY, 100)):
+                raise SizeLimitError(
+                    f"it has over {most:,.0f} members, which is the size limit. {REMEDY}"
+                )
             inner = re.sub(r"[\0-\x1f\x7f-\x9f]", "?", inner.removeprefix("./"))[-200:]
             if pieces is None:
                 self.skipped.append(inner)
@@ -356,13 +357,6 @@ class Members:
                     f"{inner} in {name}" if name else inner, self._metered(pieces, kind, depth)
                 )
             yield found
-
-    def _count_entry(self) -> None:
-        self._entries += 1
-        if self._entries > (most := max(memory_limit() // _BYTES_PER_ENTRY, 100)):
-            raise SizeLimitError(
-                f"it has over {most:,.0f} members, which is the size limit. {REMEDY}"
-            )
 
     def _metered(self, pieces: Iterator[bytes], kind: str, depth: int) -> Iterator[bytes]:
         """Each layer is weighed against the file on disk, so that nesting hides no bomb."""

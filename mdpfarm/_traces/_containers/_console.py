@@ -85,7 +85,7 @@ def _one_line(text: str) -> str:
 
 
 def _most(lines: list[Line], test: Callable[[str], object]) -> bool:
-    return sum(bool(test(line.text)) for line in lines) > len(lines) / 2
+    return _share(test, [line.text for line in lines]) > 0.5
 
 
 def _from_compose(lines: list[Line]) -> bool:
@@ -99,12 +99,10 @@ def _from_compose(lines: list[Line]) -> bool:
 def _from_stern(lines: list[Line]) -> bool:
     if _most(lines, _LOG_START.match):
         return True
-    tabular = len({len(line.text.split()) for line in lines}) == 1 and not _most(lines, _has_comma)
+    tabular = len({len(line.text.split()) for line in lines}) == 1 and not _most(
+        lines, lambda text: "," in text
+    )
     return not tabular and all(_OF_DEPLOYMENT.search(line.source) for line in lines)
-
-
-def _has_comma(text: str) -> bool:
-    return "," in text
 
 
 def _stamped_by_runtime(lines: list[Line]) -> bool:

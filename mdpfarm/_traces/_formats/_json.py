@@ -235,7 +235,9 @@ def opening(head: Head) -> str:
     return "".join("".join(line[:_OPENING] for _, line in head)[:_OPENING].split())
 
 
-def documents(blocks: Iterator[Block], shrink: Callable[[dict[str, Any]], Any]) -> Iterator[Any]:
+def documents(
+    blocks: Iterator[Block], shrink: Callable[[dict[str, Any]], Any] = dict
+) -> Iterator[Any]:
     """One document, or several pages in a row. `shrink` replaces each object as it is parsed."""
     parts, size, most = [], 0, memory_limit() / _BYTES_PER_CHARACTER
     for block in blocks:

@@ -1,6 +1,9 @@
 """The results of load testers, which write other kinds of row among the requests."""
 
+import csv
+import itertools
 import re
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -202,61 +205,54 @@ def is_mixed(head: Head) -> bool:
 
 def read_mixed(head: Head, blocks: Iterator[Block]) -> Rows:
     """The kind that is named like a request. No other is ever taken in its place."""
-    found = _kinds(head)
-    assert found
-    separator, column, kinds = found
+    mark, column, kinds = _kinds(head) or (None, 0, [])
     if not any(map(REQUEST_KIND.fullmatch, kinds)):
         raise InputError(
             f"it has several kinds of row ({', '.join(kinds)}), each with its own columns. Keep "
             "only the lines of the requests, as grep does."
         )
-    header = (
-        head[0][1].strip() if says(head[0][1], TIME) and not _layout(head[0][1], separator) else ""
-    )
+    header = _header(head, mark)
 
     def reason_of(line: str) -> str | None:
-        kind = "".join(line.split(separator, column + 1)[column : column + 1]).strip(' "\n')
+        kind = _cell(line, mark, column)
         other = kind[:1].isalpha() and not REQUEST_KIND.fullmatch(kind) and line.strip() != header
-        return (
-            f"they are of another kind, such as {kind if kind in kinds else 'a rare one'}" * other
-        )
+        return f"they are {kind if kind in kinds else 'other'} rows" if other else None
 
     return filter_lines(read_table, head, blocks, reason_of)
 
 
-def _layout(line: str, separator: str | None) -> tuple[int, int] | None:
+def _cell(line: str, mark: str | None, column: int) -> str:
+    return "".join(line.split(mark, column + 1)[column : column + 1]).strip(' "\n')
+
+
+def _header(head: Head, mark: str | None) -> str:
+    untimed = itertools.takewhile(lambda line: not _layout(line, mark), (x for _, x in head))
+    return next((line.strip() for line in untimed if says(line, TIME)), "")
+
+
+def _layout(line: str, mark: str | None) -> tuple[int, int] | None:
     """The place of a row's first time, and its width unless blanks may be a text's own."""
-    cells = [cell.strip() for cell in re.sub(r'"([^"]*)"', _unquoted, line).split(separator)]
-    times = (
-        k
-        for k, cell in enumerate(cells)
-        if _EPOCH.fullmatch(cell) or (":" in cell and kind_of(cell))
-    )
-    return next(((k, len(cells) * bool(separator)) for k in times), None)
-
-
-def _unquoted(cell: re.Match[str]) -> str:
-    return re.sub("[\t,;|]", " ", cell[1])
+    cells = next(csv.reader([line[:9999].strip("\n")], delimiter=mark)) if mark else line.split()
+    timed = (_EPOCH.fullmatch(one.strip()) or (":" in one and kind_of(one)) for one in cells)
+    return next(((k, len(cells) * bool(mark)) for k, found in enumerate(timed) if found), None)
 
 
 def _kinds(head: Head) -> tuple[str | None, int, list[str]] | None:
     """The separator, the column that names each row's kind, and those names."""
-    separator = next(
-        (mark for mark in "\t;|," if sum(mark in x for _, x in head) > len(head) / 2), None
-    )
-    rows = [(x.split(separator), shape) for _, x in head if (shape := _layout(x, separator))]
-    for column in range(3 if len({shape for _, shape in rows}) > 1 else 0):
-        pairs = {
-            ("".join(cells[column : column + 1]).strip(' "\n'), shape) for cells, shape in rows
-        }
-        kinds = sorted({kind for kind, _ in pairs})
-        if not all(re.fullmatch(r"[A-Za-z][A-Za-z_.-]*", kind) for kind in kinds):
-            continue
-        layouts = [{shape for one, shape in pairs if one == kind} for kind in kinds]
-        asks = [
-            one for kind, one in zip(kinds, layouts, strict=True) if REQUEST_KIND.fullmatch(kind)
-        ]
-        apart = asks and any(one.isdisjoint(asks[0]) for one in layouts)
-        if apart or (len(pairs) == len(kinds) <= len(rows) / 5):
-            return separator, column, kinds
+    mark = next((one for one in "\t;|," if sum(one in x for _, x in head) > len(head) / 2), None)
+    rows = [(line, layout) for _, line in head if (layout := _layout(line, mark))]
+    if len(layouts := Counter(layout for _, layout in rows)) < 2:
+        return None
+    # Rows that only leave off their last cells still fit the table.
+    at, width = layouts.most_common(1)[0][0]
+    unfit = any(k != at or (size > width and not _header(head, mark)) for k, size in layouts)
+    for column in range(3):
+        kinds: dict[str, set[tuple[int, int]]] = {}
+        for line, layout in rows:
+            kinds.setdefault(_cell(line, mark, column), set()).add(layout)
+        asked = [own for kind, own in kinds.items() if REQUEST_KIND.fullmatch(kind)]
+        apart = asked and any(map(asked[0].isdisjoint, kinds.values()))
+        strict = unfit and sum(map(len, kinds.values())) == len(kinds) <= len(rows) / 5
+        if (apart or strict) and all(re.fullmatch(r"[A-Za-z_.-]+", kind) for kind in kinds):
+            return mark, column, sorted(kinds)
     return None

@@ -351,7 +351,7 @@ def is_cloudwatch(head: Head) -> bool:
 def read_cloudwatch(head: Head, blocks: Iterator[Block]) -> SeriesRows:
     """`Label`, and a result's `Id`, are the columns for --where."""
     with written_by("CloudWatch"):
-        pages = list(documents(blocks, lambda found: found))
+        pages = list(documents(blocks))
         if "Datapoints" in pages[0]:
             return _Statistics(one for page in pages for one in _statistics(page))
         results = [one for page in pages for one in page["MetricDataResults"]]
@@ -488,8 +488,7 @@ def is_datadog(head: Head) -> bool:
 def read_datadog(head: Head, blocks: Iterator[Block]) -> SeriesRows:
     """A series' tags, its `query` number and its `Label`, the metric, are for --where."""
     with written_by("Datadog"):
-        pages = documents(blocks, lambda found: found)
-        return _Datadog(one for page in pages for one in _datadog_series(page))
+        return _Datadog(one for page in documents(blocks) for one in _datadog_series(page))
 
 
 def _datadog_series(page: dict[str, Any]) -> Iterator[Series]:
