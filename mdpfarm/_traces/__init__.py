@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
-    from mdpfarm._traces._burstiness import counts_in
-    from mdpfarm._traces._cycle import rates_by_cycle
+    from mdpfarm._traces._fit import counts_in
+    from mdpfarm._traces._fit import rates_by_cycle
     from mdpfarm._traces._fit import Fit, Scale, farm_keys, fit
     from mdpfarm._traces._read import as_trace, read
     from mdpfarm._traces._synthetic import synthetic

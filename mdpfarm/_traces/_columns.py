@@ -23,11 +23,16 @@ from mdpfarm._traces._names import (
     says_end,
     words_of,
 )
-from mdpfarm._traces._numbers import holds_amounts, holds_lists, holds_rates, holds_records
+from mdpfarm._traces._numbers import (
+    epoch_unit,
+    holds_amounts,
+    holds_lists,
+    holds_rates,
+    holds_records,
+)
 from mdpfarm._traces._rows import Parsed, Rows, kind_of
 from mdpfarm._traces._shapes import PADDING
 from mdpfarm._traces._source import FROM_PYTHON
-from mdpfarm._traces._units import epoch_unit
 
 # A column that is added to a table with no times: the number of each row.
 ROW = "row number"

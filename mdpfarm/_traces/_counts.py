@@ -1,7 +1,7 @@
 """From columns of counts, rates or running totals to the requests of each interval."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -187,7 +187,6 @@ def _increases(
 ) -> tuple[Floats, Floats, Floats | None]:
     """Each series' rise in each interval. Between two readings it is taken to rise evenly."""
     series = np.split(np.arange(len(points.times)), np.flatnonzero(~points.follows)[1:])
-    totals = counted_so_far(((points.times[own], points.values[own]) for own in series), rows)
     if missing := int(np.maximum(np.round(_gaps(points) / step) - 1, 0).sum()):
         rows.notes.append(f"{missing:,} readings are missing, and the rise is spread over them.")
     require_rows(missing, "missing readings")
@@ -197,16 +196,17 @@ def _increases(
             "running totals share a time with nothing to tell them apart, so their restarts are "
             "counted wrongly. Add a column that names each series."
         )
-    parts, starts, origin = [], _on_grid(points, step), points.times.min()
-    for own, total in zip(series, totals, strict=True):
+    counters, parts, starts, origin = [], [], _on_grid(points, step), points.times.min()
+    for own in series:
         times = points.times[own]
         many = max(round((times[-1] - times[0]) / step), 1)
         edges = np.append(times[0] + step * np.arange(many), times[-1])
-        gained = np.diff(np.interp(edges, times, total))
+        counters.append((times, points.values[own], edges))
         places = round((starts[own[0]] - origin) / step) + np.arange(many)
         reading = own[np.searchsorted(times, edges[:-1] + step / 2, "right") - 1]
-        parts.append((origin + step * places, gained, reading))
-    times, gained, readings = map(np.concatenate, zip(*parts, strict=True))
+        parts.append((origin + step * places, reading))
+    times, readings = map(np.concatenate, zip(*parts, strict=True))
+    gained = np.concatenate(list(counter_rises(counters, rows)))
     if works is not None:
         works = (np.bincount(points.of_row, works) / np.bincount(points.of_row))[readings]
     return times, gained, works
@@ -240,16 +240,18 @@ def _whole(times: Floats, values: Floats) -> Ints:
 _RESTART = 10
 
 
-def counted_so_far(counters: Iterable[tuple[Floats, Floats]], rows: Rows) -> list[Floats]:
-    """For each counter's times and values, the requests from its first reading to each one."""
-    totals, restarts, partial = [], 0, 0
-    for times, values in counters:
+def counter_rises(
+    counters: Iterable[tuple[Floats, Floats, Floats]], rows: Rows
+) -> Iterator[Floats]:
+    """For each counter's times, values and edges, its gain between the edges, despite restarts."""
+    restarts, partial = 0, 0
+    for times, values, edges in counters:
         rises, spans = np.diff(values), np.diff(times)
         fell = rises < 0
         pace = rises[~fell] / spans[~fell] if not fell.all() else np.zeros(1)
         dipped = fell & (values[1:] > _RESTART * (pace.max() * spans + 1))
         rises = np.where(dipped, np.median(pace) * spans, np.where(fell, values[1:], rises))
-        totals.append(np.append(0.0, rises.cumsum()))
+        yield np.diff(np.interp(edges, times, np.append(0.0, rises.cumsum())))
         restarts, partial = restarts + int(fell.sum()), partial + int(dipped.sum())
     rows.notes.append(f"The values are running totals, which restart {restarts:,} times.")
     if partial:
@@ -258,7 +260,6 @@ def counted_so_far(counters: Iterable[tuple[Floats, Floats]], rows: Rows) -> lis
             "does when one restarts. Those intervals get its usual rate. Export the counters "
             "without sum()."
         )
-    return totals
 
 
 class Labels:

@@ -7,11 +7,11 @@ from datetime import date, datetime, timedelta
 from statistics import median_high
 
 from mdpfarm._support import UNITS
+from mdpfarm._traces._numbers import unit_in_name
 from mdpfarm._traces._rows import Rows
 from mdpfarm._traces._shapes import PADDING, Cells, cells_of
-from mdpfarm._traces._units import unit_in_name
 
-_PACKED = {
+_PACKED: dict[int, dict[str | None, str]] = {
     6: {None: "%y%m%d", "day-first": "%d%m%y", "month-first": "%m%d%y"},
     7: {None: "%Y%j"},
     8: {None: "%Y%m%d", "day-first": "%d%m%Y", "month-first": "%m%d%Y"},

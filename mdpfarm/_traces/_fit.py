@@ -1,15 +1,36 @@
-"""`fit`: a trace's rate, service times and burstiness, and the farm that models it."""
+"""A trace's traffic: its rate, its burstiness, its daily cycle, and the farm that models them.
 
+The dispersion I(t) is the variance of the count in t seconds, over its mean. It is 1 for Poisson
+traffic. If the rate moves between two values, with mean m, variance v and third central moment w,
+and r is the sum of the two rates of moving, then with x = r t
+
+    I(t) = 1 + 2 v / (m r) * (1 - (1 - exp(-x)) / x)
+
+and the count's third factorial cumulant is 6 w (x - 2 + (x + 2) exp(-x)) / r^3.
+"""
+
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy import optimize, special
 
 from mdpfarm._model import CONSTANT, Farm, MarkovModulated, farm_from, overridden
-from mdpfarm._support import Columns, Displayed, InputError, Tabular, columns_of, time_value
-from mdpfarm._traces import _burstiness
-from mdpfarm._traces._cycle import curve_of
+from mdpfarm._support import (
+    Columns,
+    Displayed,
+    Floats,
+    InputError,
+    Tabular,
+    columns_of,
+    number_or_text,
+    shown,
+    time_value,
+)
 from mdpfarm._traces._read import as_trace
 from mdpfarm._traces._trace import Trace, tally_of
 
@@ -156,18 +177,18 @@ def fit(
     if cycle is None and load_step is not None:
         raise InputError(f"load step {load_step} has no cycle. Add --cycle day or --cycle week.")
     curve = None if cycle is None else curve_of(trace, cycle, load_step)
-    lengths = np.array(_burstiness.window_lengths(trace))
+    lengths = np.array(window_lengths(trace))
     windows, seen = np.zeros((2, len(lengths)))
     for k, length in enumerate(lengths):
-        counts = _burstiness.counts_in(trace, length)
+        counts = counts_in(trace, length)
         windows[k], seen[k] = len(counts), counts.var(ddof=1) / counts.mean()
-    ranges = [_burstiness.poisson_range(int(many), _RISK / len(lengths)) for many in windows]
+    ranges = [poisson_range(int(many), _RISK / len(lengths)) for many in windows]
     low, high = np.reshape(ranges, (-1, 2)).T
     bursty, smooth = seen > np.maximum(high, _HARMLESS), seen < np.minimum(low, 1 / _HARMLESS)
 
     phases, poisson = None, None
     if bursty.any():
-        phases, poisson = _burstiness.two_phases(trace, lengths, windows, seen), False
+        phases, poisson = two_phases(trace, lengths, windows, seen), False
         at = int(np.where(bursty, seen, 0).argmax())
         verdict = (
             f"Poisson is not a fair model: the traffic is burstier. {_varies(lengths, seen, at)}"
@@ -188,7 +209,7 @@ def fit(
             "as much as it predicts."
         )
 
-    model = _burstiness.dispersion_of(phases, lengths) if phases else np.ones(len(lengths))
+    model = dispersion_of(phases, lengths) if phases else np.ones(len(lengths))
     (gap, gap_variance), shares = tally.gap_moments(), (50.0, 95.0, 99.0)
     mean = None if service_time is None else time_value("service time", service_time)
     service_scv, percentiles = None, None
@@ -227,3 +248,211 @@ def fit(
 
 def _varies(lengths: np.ndarray, seen: np.ndarray, at: int) -> str:
     return f"Counts over {lengths[at]:g} s have {seen[at]:.3g} times its variance."
+
+
+FEWEST_WINDOWS = 10
+# A few rows of large counts, far apart, mustn't cost a window for each request.
+_MOST_COUNTED_WINDOWS = 2_000_000
+_LENGTHS = [
+    *(digit * 10.0**power for power in range(-9, 1) for digit in (1, 2, 5)),
+    *(unit * many for unit in (1.0, 60.0) for many in (10, 30, 60, 120, 300)),
+    *(86_400.0 * many for many in (0.5, 1, 2, 7, 14, 28, 91, 364)),
+]
+# No real traffic has just two phases, so that a scale with many windows mustn't outvote the rest.
+_MODEL_ERROR = 0.05
+
+
+def window_lengths(trace: Trace) -> list[float]:
+    """Round lengths, from one request's worth up. Each is a whole number of the clock's steps."""
+    most = min(len(trace), max(len(tally_of(trace).times), _MOST_COUNTED_WINDOWS))
+    step, shortest = trace.resolution, trace.duration / most
+    lengths = {max(round(one / step), 1) * step if step else one for one in _LENGTHS}
+    return sorted(one for one in lengths if shortest <= one <= trace.duration / FEWEST_WINDOWS)
+
+
+def counts_in(trace: Trace, length: float) -> Floats:
+    """The requests in each whole window. The edges lie between the clock's steps."""
+    edges = length * np.arange(int(trace.duration / length + 1e-9) + 1) - trace.resolution / 2
+    before = (tally := tally_of(trace)).before(edges)
+    if before[-1] < len(trace) / 2:  # Most are in the part left over, so leave out the start.
+        end = tally.times[-1] + trace.resolution / 2
+        before = tally.before(end + edges - edges[-1], "right")
+    return np.diff(before).astype(np.float64)
+
+
+def poisson_range(windows: int, risk: float) -> tuple[float, float]:
+    """Where the dispersion of Poisson counts lies, but for this `risk`, by Fisher's test."""
+    low, high = special.chdtri(windows - 1, [1 - risk / 2, risk / 2]) / (windows - 1)
+    return float(low), float(high)
+
+
+def dispersion_of(phases: MarkovModulated, lengths: Floats) -> Floats:
+    """I(t) of two-phase traffic."""
+    moving = phases.generator[0][1] + phases.generator[1][0]
+    variance = math.prod(phases.shares) * (phases.rates[1] - phases.rates[0]) ** 2
+    return _curve(2 * variance / (phases.mean_rate * moving), moving, lengths)
+
+
+def _curve(height: float, moving: float, lengths: Floats) -> Floats:
+    return 1 + height * (1 + np.expm1(-moving * lengths) / (moving * lengths))
+
+
+def two_phases(trace: Trace, lengths: Floats, windows: Floats, seen: Floats) -> MarkovModulated:
+    """Match the rate, the dispersions `seen` by least squares in logarithms, and the skew."""
+    rate, weights = len(trace) / trace.duration, 1 / (2 / (windows - 1) + _MODEL_ERROR**2)
+    highest = max(25, math.log(seen.max()) + 8)
+
+    def best_height(log_moving: float) -> optimize.OptimizeResult:
+        def misfit(log_height: float) -> float:
+            curve = _curve(math.exp(log_height), math.exp(log_moving), lengths)
+            return float(weights @ np.log(curve / np.maximum(seen, 0.1)) ** 2)
+
+        return optimize.minimize_scalar(misfit, bounds=(-7, highest), method="bounded")
+
+    # Phases much shorter than the shortest window, or longer than the trace, can't be told apart.
+    grid = np.linspace(math.log(4 / trace.duration), math.log(2 / lengths[0]), 40)
+    at = int(np.argmin([best_height(one).fun for one in grid]))
+    near = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]
+    log_moving = optimize.minimize_scalar(lambda one: best_height(one).fun, bounds=near).x
+    moving = math.exp(log_moving)
+    variance = math.exp(best_height(log_moving).x) * rate * moving / 2
+
+    length = float(lengths[np.argmin(abs(np.log(lengths * moving)))])
+    counts, x = counts_in(trace, length), moving * length
+    cumulant = ((counts - counts.mean()) ** 3).mean() - 3 * counts.var() + 2 * counts.mean()
+    third = cumulant * moving**3 / (6 * (x - 2 + (x + 2) * math.exp(-x)))
+    skew = third / variance**1.5
+    # The share of time in bursts is capped where the calm rate would fall below 0.
+    share = min(
+        max((1 - skew / math.hypot(skew, 2)) / 2, 1e-3), 0.999, 1 / (1 + variance / rate**2)
+    )
+    odds = math.sqrt(share / (1 - share))
+    return MarkovModulated.two_phase(
+        low=max(rate - math.sqrt(variance) * odds, 0.0),
+        high=rate + math.sqrt(variance) / odds,
+        low_time=1 / (moving * share),
+        high_time=1 / (moving * (1 - share)),
+    )
+
+
+_HOUR, _DAY, _WEEK = 3600.0, 86_400.0, 604_800.0
+_CYCLES = {"day": _DAY, "daily": _DAY, "week": _WEEK, "weekly": _WEEK}
+_MOST_STEPS = 2_000_000
+# A step of which the log has a smaller share than this counts as unseen.
+_GLIMPSE = 0.1
+
+
+class Curve(NamedTuple):
+    """`origin` says in words when the cycle starts."""
+
+    rates: tuple[float, ...]
+    step: float
+    origin: str
+    warnings: tuple[str, ...]
+
+
+def curve_of(trace: Trace, cycle: str | float, step: float | str | None) -> Curve:
+    """Each step's requests over the time that the log spends in it, so part cycles count right."""
+    length, step = _lengths(trace, cycle, step)
+    steps = round(length / step)
+    edges, origin = _edges(trace, length, step)
+    seconds, counts = np.diff(edges), np.diff(_requests_before(trace, edges))
+    place = np.arange(len(seconds)) % steps
+    exposure = np.bincount(place, seconds, steps)
+    seen = exposure >= _GLIMPSE * step
+    rates = np.full(steps, len(trace) / seconds.sum())
+    rates[seen] = np.bincount(place, counts, steps)[seen] / exposure[seen]
+    warnings = _too_short(float(seconds.sum()) / length, int((~seen).sum()), steps)
+    warnings += _too_varied(counts, rates[place] * seconds, steps)
+    if trace.resolution > step:
+        warnings.append(
+            f"the log's times are {trace.resolution:g} s apart, so it can't show how the load "
+            f"changes in steps of {step:g} s. Use a longer --load-step."
+        )
+    return Curve(tuple(float(f"{rate:.10g}") for rate in rates), step, origin, tuple(warnings))
+
+
+def rates_by_cycle(trace: Trace, steps: int, step: float) -> Floats:
+    """The rate in each step, with a row for each cycle. It is NaN where the log has none."""
+    edges, _ = _edges(trace, step * steps, step)
+    seconds, counts = np.diff(edges), np.diff(_requests_before(trace, edges))
+    rates = counts / np.where(seconds >= _GLIMPSE * step, seconds, np.nan)
+    return np.append(rates, np.full(-len(rates) % steps, np.nan)).reshape(-1, steps)
+
+
+def _lengths(trace: Trace, cycle: str | float, step: float | str | None) -> tuple[float, float]:
+    given = _CYCLES.get(cycle.lower(), number_or_text(cycle)) if isinstance(cycle, str) else cycle
+    if isinstance(given, str) and not any(map(str.isdigit, given)):
+        raise InputError(f"cycle {shown(cycle)} is unknown. Use day, week, or a time such as 12h.")
+    length = time_value("cycle", given)
+    if step is None:
+        step = _HOUR if length % _DAY == 0 else length / 24
+    steps = length / (step := time_value("load step", step))
+    if (length + trace.duration) / step > _MOST_STEPS:
+        raise InputError(f"load step {shown(step)} makes over {_MOST_STEPS:,} steps. Lengthen it.")
+    if not math.isclose(steps, round(steps), rel_tol=1e-9):
+        near = (shown(length / count) for count in (math.ceil(steps), math.floor(steps)) if count)
+        raise InputError(
+            f"a cycle of {shown(length)} s is not a whole number of steps of {shown(step)} s. "
+            f"Use --load-step {' or '.join(near)}."
+        )
+    return length, step
+
+
+def _edges(trace: Trace, length: float, step: float) -> tuple[Floats, str]:
+    """The steps' edges on the trace's clock, from a cycle's start, cut to what the log covers."""
+    first, end = -trace.quiet[0], trace.duration + trace.quiet[1]
+    if trace.start is None:
+        edges = first + step * np.arange(math.ceil((end - first) / step) + 1)
+        return edges.clip(first, end), "the start of the log, which has no dates"
+    start = pd.Timestamp(trace.start)
+    wall = (start + timedelta(seconds=first)).tz_localize(None)
+    weekly = length % _WEEK == 0
+    midnight = wall.normalize() - timedelta(days=wall.weekday() * weekly)
+    # Steps follow the clock on the wall, which can gain or lose an hour.
+    span = (wall - midnight).total_seconds() + end - first + 2 * _HOUR
+    marks = midnight + pd.to_timedelta(step * np.arange(math.ceil(span / step) + 1), unit="s")
+    summer = np.ones(len(marks), bool)
+    marks = marks.tz_localize(start.tz, ambiguous=summer, nonexistent="shift_forward")
+    edges = np.asarray((marks - start).total_seconds())
+    return edges.clip(first, end), _midnight(trace.start, weekly)
+
+
+def _midnight(start: datetime, weekly: bool) -> str:
+    return f"00:00{' on Monday' * weekly}" + (f" ({start.tzinfo})" if start.tzinfo else "")
+
+
+def _requests_before(trace: Trace, edges: Floats) -> Floats:
+    """The requests of a counted interval are spread evenly over it."""
+    tally = tally_of(trace)
+    if not trace.counted:
+        before = tally.before(edges)
+        return np.where(edges >= trace.duration, len(trace), before).astype(float)
+    begins = np.unique(tally.times)
+    ends = np.minimum(begins + trace.resolution, np.append(begins[1:], np.inf))
+    totals = np.column_stack((tally.before(begins), tally.before(begins, "right")))
+    return np.asarray(np.interp(edges, np.column_stack((begins, ends)).ravel(), totals.ravel()))
+
+
+def _too_short(cycles: float, unseen: int, steps: int) -> list[str]:
+    if cycles >= 1.95:
+        return []
+    fault = "it can't show that the load repeats"
+    if unseen:
+        fault = f"{unseen:,} of the {steps:,} steps were never seen, and get the log's mean rate"
+    return [
+        f"the log is too short for this curve: it covers {cycles:.2g} cycles, so {fault}. "
+        "Use a log of two cycles or more."
+    ]
+
+
+def _too_varied(counts: Floats, expected: Floats, steps: int) -> list[str]:
+    """Pearson's test of Poisson arrivals around the curve, at 1%, and at twice their variance."""
+    counts, expected = counts[expected > 0], expected[expected > 0]
+    freedom, statistic = len(counts) - steps, ((counts - expected) ** 2 / expected).sum()
+    if freedom < 1 or statistic < max(2 * freedom, special.chdtri(freedom, 0.01)):
+        return []
+    return [
+        f"the counts vary {statistic / freedom:,.1f} times as much around the curve as the model's "
+        "Poisson arrivals, so it understates queues. Use plan to test settings on the log itself."
+    ]

@@ -20,10 +20,10 @@ from mdpfarm._support import (
     shown,
 )
 from mdpfarm._traces._names import column_called
+from mdpfarm._traces._numbers import epoch_unit
 from mdpfarm._traces._rows import Batch, kind_of
 from mdpfarm._traces._shapes import PADDING, cells_of
 from mdpfarm._traces._times import Spelling, elapsed, later
-from mdpfarm._traces._units import epoch_unit
 
 When = str | float | date | timedelta
 Conditions = Mapping[str, object] | Iterable[str]

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import mdpfarm as mf
-from mdpfarm._traces._burstiness import dispersion_of
+from mdpfarm._traces._fit import dispersion_of
 from mdpfarm.traces import Trace, fit, synthetic
 
 BURSTS = mf.MarkovModulated.two_phase(low=2, high=10, low_time=60, high_time=15)

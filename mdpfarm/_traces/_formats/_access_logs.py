@@ -4,17 +4,12 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from mdpfarm._support import Flags
 from mdpfarm._traces._formats._json import read_json_lines
 from mdpfarm._traces._formats._lines import (
     MESSAGES,
-    UNKNOWN,
-    Columns,
-    Filtered,
     Records,
     filter_lines,
     settle,
-    where,
 )
 from mdpfarm._traces._rows import Batch, Rows, kind_of
 from mdpfarm._traces._source import Block, Head
@@ -120,7 +115,8 @@ class TextLog:
             lambda line: None if self.mark.search(line) else MESSAGES,
         )
         first = next(filter(None, (self.line.search(line) for _, line in head)))
-        return timed(log, "time", {**self.units, **self._numbered(first)})
+        settle(log, "time", {**self.units, **self._numbered(first)})
+        return log
 
     def _numbered(self, found: re.Match[str]) -> dict[str, str]:
         """The units of the durations that are whole fields, by their numbers."""
@@ -172,23 +168,11 @@ class JsonLog:
             return None if cut or self._marked(line) else MESSAGES
 
         log = filter_lines(read_json_lines, head, blocks, reason_of)
-        return timed(log, next((key for key in self.times if key in log.sample), None), self.units)
+        settle(log, next((key for key in self.times if key in log.sample), None), self.units)
+        return log
 
     def _marked(self, line: str) -> bool:
         return all(mark.search(line) for mark in self.marks)
-
-
-def timed(log: Rows, time: str | None, units: Mapping[str, str]) -> Rows:
-    """The log with its units settled. A duration that is empty or "-" is unknown."""
-
-    def fill(cells: Columns) -> dict[str, Flags]:
-        for name in units.keys() & cells.keys():
-            cells[name][where(cells[name], {"", "-"}.__contains__)] = UNKNOWN
-        return {}
-
-    filled = Filtered(log, [], fill)
-    settle(filled, time, units)
-    return filled
 
 
 # Envoy's and Istio's access logs. The time is a request's start, and durations are in ms.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpfarm._support import Floats, InputError, epoch_seconds, shown
-from mdpfarm._traces._counts import counted_so_far
+from mdpfarm._traces._counts import counter_rises
 from mdpfarm._traces._formats._json import documents, opening, written_by
 from mdpfarm._traces._names import column_called, words_of
 from mdpfarm._traces._rows import Asked, Batch, Parsed, Rows
@@ -123,11 +123,9 @@ class SeriesRows(Rows):
 
     def _rises(self, series: list[Series], edges: Floats, step: float) -> Floats:
         """What the counters gain between the edges. A gain across a gap is spread evenly."""
-        counts, gaps = np.zeros(len(edges) - 1), 0
-        totals = counted_so_far(((one.times, one.values) for one in series), self)
-        for one, total in zip(series, totals, strict=True):
-            counts += np.diff(np.interp(edges, one.times, total))
-            gaps += int((np.diff(one.times) > 1.5 * step).sum())
+        rises = counter_rises(((one.times, one.values, edges) for one in series), self)
+        counts = sum(rises, np.zeros(len(edges) - 1))
+        gaps = sum(int((np.diff(one.times) > 1.5 * step).sum()) for one in series)
         if late := [one.values[0] for one in series if one.times[0] > edges[0] + step * 0.99]:
             self.notes.append(
                 f"{len(late):,} series start late. The {sum(late):,.0f} requests that they had "
