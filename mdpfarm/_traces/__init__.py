@@ -5,9 +5,7 @@ from typing import TYPE_CHECKING
 from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
-    from mdpfarm._traces._fit import counts_in
-    from mdpfarm._traces._fit import rates_by_cycle
-    from mdpfarm._traces._fit import Fit, Scale, farm_keys, fit
+    from mdpfarm._traces._fit import Fit, Scale, counts_in, farm_keys, fit, rates_by_cycle
     from mdpfarm._traces._read import as_trace, read
     from mdpfarm._traces._synthetic import synthetic
     from mdpfarm._traces._trace import Trace, csv_of, require_trace, tally_of

@@ -94,10 +94,8 @@ def doubts_of_seconds(name: str, bare: Floats, span: float, requests: int) -> It
 def doubts_of_blanks(lines: Ints) -> Iterator[str]:
     """A warning if rows with no times have gaps, since an empty cell alone is a blank line."""
     if len(steps := np.diff(lines)) and steps.min() < steps.max():
-        yield (
-            f"line {lines[steps.argmax()] + 1:,} has no count, so the rows after it are taken to "
-            "come one --interval sooner. If it stands for an interval, write 0 there."
-        )
+        line = lines[steps.argmax()] + 1
+        yield f"line {line:,} has no count, so later rows come one --interval early. Write 0 there."
 
 
 def require_arrivals(rows: Rows) -> None:

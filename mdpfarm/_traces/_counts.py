@@ -13,7 +13,7 @@ from mdpfarm._traces._names import words_of
 from mdpfarm._traces._rows import Rows
 from mdpfarm._traces._shapes import Cells
 from mdpfarm._traces._source import require_rows
-from mdpfarm._traces._tally import Tally, require_countable
+from mdpfarm._traces._trace import Tally, require_countable
 
 KINDS = "interval", "cumulative", "rate"
 _RATES = {"rps": "s", "qps": "s", "rate": "s", "irate": "s", "rpm": "min"}

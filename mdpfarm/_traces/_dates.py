@@ -6,8 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mdpfarm._support import Dates, Ints, kernel
-from mdpfarm._traces._packed import Codes, Packed, codes_of
-from mdpfarm._traces._shapes import Cells, by_shape, is_packed
+from mdpfarm._traces._shapes import Cells, Codes, Packed, by_shape, codes_of, is_packed
 
 _FIELDS = {"Y": "0000", "m": "00?", "d": "00?", "H": "00?", "M": "00", "S": "00", "f": "0+"}
 _ZONE = "(?P<sign>[+-])(?P<hours>00):?(?P<minutes>00)"

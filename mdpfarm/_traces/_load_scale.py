@@ -15,9 +15,8 @@ import math
 import numpy as np
 
 from mdpfarm._support import Floats, InputError, Ints, real
-from mdpfarm._traces._tally import Tally, require_countable, require_listable
 from mdpfarm._traces._times import later
-from mdpfarm._traces._trace import Trace, tally_of
+from mdpfarm._traces._trace import Tally, Trace, require_countable, require_listable, tally_of
 
 # In standard errors: a difference that one stretch proves alone, and one that all prove together.
 _PLAIN, _SIGNIFICANT = 4.5, 3.0

@@ -21,8 +21,7 @@ from mdpfarm._support import (
     shape_of,
 )
 from mdpfarm._traces._names import words_of
-from mdpfarm._traces._packed import whole_numbers
-from mdpfarm._traces._shapes import PADDING, Cells, by_shape, cells_of, is_packed
+from mdpfarm._traces._shapes import PADDING, Cells, by_shape, cells_of, is_packed, whole_numbers
 
 MARKS = {"point": ".", "comma": ","}
 # Anything larger is a placeholder or damage, and its sums and squares could overflow.

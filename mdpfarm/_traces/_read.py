@@ -1,22 +1,62 @@
-"""`read`: from a log in any of the formats to a `Trace`."""
+"""`read`: from a log in any of the formats, by the roles of its columns, to a `Trace`."""
 
 from contextlib import nullcontext
+from datetime import datetime
 from typing import Any, cast
 
-from mdpfarm._support import ORDERS, UNIT_OF_WORD, InputError, named, real, time_value, warn_unused
-from mdpfarm._traces._checks import require_arrivals
-from mdpfarm._traces._columns import roles_of, upright
+import numpy as np
+
+from mdpfarm._support import (
+    ORDERS,
+    SPOKEN,
+    UNIT_OF_WORD,
+    UNITS,
+    Flags,
+    Floats,
+    InputError,
+    Unused,
+    named,
+    real,
+    time_value,
+    warn_unused,
+)
+from mdpfarm._traces._checks import (
+    doubts_of_gaps,
+    doubts_of_seconds,
+    doubts_of_times,
+    require_arrivals,
+    require_no_series,
+)
+from mdpfarm._traces._clock import on_clock
+from mdpfarm._traces._columns import (
+    ROW,
+    Roles,
+    column_kind,
+    epoch_of,
+    label_columns,
+    roles_of,
+    upright,
+)
 from mdpfarm._traces._containers import Paths, opened, title_of
-from mdpfarm._traces._counts import KINDS
+from mdpfarm._traces._counts import KINDS, Labels, requests_of, samples_of
 from mdpfarm._traces._formats import InMemory, in_memory
 from mdpfarm._traces._load_scale import scaled
-from mdpfarm._traces._names import REQUEST_KIND, says
-from mdpfarm._traces._numbers import LARGEST, MARKS
-from mdpfarm._traces._reading import Reading
+from mdpfarm._traces._names import BEGIN, REQUEST_KIND, says, says_end
+from mdpfarm._traces._numbers import (
+    LARGEST,
+    MARKS,
+    Amounts,
+    Durations,
+    Lists,
+    gave_rates,
+    unit_in_name,
+)
 from mdpfarm._traces._rows import Asked, Rows
 from mdpfarm._traces._selection import Conditions, When, Where, Window
-from mdpfarm._traces._times import Spelling
-from mdpfarm._traces._trace import Trace, require_trace
+from mdpfarm._traces._shapes import cells_of
+from mdpfarm._traces._times import Spelling, Times, elapsed, later
+from mdpfarm._traces._trace import Tally, Trace, require_trace
+from mdpfarm._traces._values import Field, Parts, Thinning, parsed, usable
 
 _KIND = frozenset({"type", "kind", "event", "record"})
 
@@ -144,3 +184,333 @@ def _requests_only(rows: Rows, conditions: Conditions | None) -> Where:
                 f"Choose the kinds with --where, as in --where {name}={found[0]}."
             )
     return where
+
+
+class Reading:
+    """One pass over a log: `load` parses its rows, and `trace` makes requests of them."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        roles: Roles,
+        spelling: Spelling,
+        scale: float | None,
+        counting: str | None,
+        interval: float | None,
+        window: Window,
+    ) -> None:
+        if scale is not None and not (roles.service or roles.lead):
+            raise InputError(f"--service-scale {scale:g} has no column. Add --service-column.")
+        if (interval or counting) and not roles.counts:
+            raise InputError("--interval and --count-kind need counts. Add --count-column.")
+        self._rows, self._roles, self._window = rows, roles, window
+        self._counting = counting or rows.known.get("count_kind")
+        self._interval = interval or float(rows.known.get("interval", 0)) or None
+        self._counted = bool(roles.counts) and (not roles.listed or bool(interval))
+        numbered = roles.time == [ROW]
+        self._times = Times(roles.time, rows, spelling._replace(unit="s") if numbered else spelling)
+        self._service: Lengths | Ends | None = None
+        if (name := roles.service) and holds_ends(name, roles.time, rows):
+            self._service = Ends(name, roles.time, rows, spelling, scale)
+        elif name:
+            self._service = Lengths(name, rows, spelling, scale)
+        self._lead = self._service if isinstance(self._service, Lengths) and roles.lead else None
+        if roles.lead and roles.lead != roles.service:
+            self._lead = Lengths(
+                roles.lead, rows, spelling, None if roles.service else scale, "lead"
+            )
+        self._counts = {
+            f"count {name}": Field(
+                [name],
+                Lists() if roles.listed else Amounts(name, rows.decimal, spelling.mark),
+                "a list of requests" if roles.listed else "a number of requests",
+                optional=len(roles.counts) > 1,
+            )
+            for name in roles.counts
+        }
+        self._labels = {
+            f"label {name}": Field([name], Labels(), "a label")
+            for name in (label_columns(rows, roles.used) if self._counted else [])
+        }
+        self._parts: Parts = {}
+        self._thinning = Thinning(window, self._times, self._lead is None and not self._counted)
+
+    def unused(self, spelling: Spelling) -> list[Unused]:
+        """The options on how times are written that this log's times didn't need, once read."""
+        if isinstance(self._service, Ends):  # They may be for that column.
+            return []
+        numbers, bounded = self._times.kind == "number", bool(self._window)
+        undated = numbers and not bounded
+        return [
+            ("time_unit", spelling.unit and not numbers, "the times are not plain numbers"),
+            ("date_order", spelling.order and undated, "the times are plain numbers"),
+            (
+                "time_zone",
+                spelling.zone and undated and not self._times.start,
+                "the times have no date",
+            ),
+        ]
+
+    def load(self, where: Where, skip_bad_rows: bool) -> None:
+        """Parse the rows that `where` keeps."""
+        time = Field(
+            self._roles.time,
+            self._times,
+            "a time like the others",
+            signed=True,
+            join=self._times.join,
+        )
+        fields = {"time": time}
+        for one in self._service, self._lead:
+            fields |= one.fields if one else {}
+        fields |= self._counts | self._labels
+        self._parts = parsed(self._rows, fields, where, skip_bad_rows, self._thinning.thin)
+
+    def trace(self, name: str, *, synthetic: bool, may_be_counts: bool) -> Trace:
+        """The requests in the window. `may_be_counts` asks about rows that look like a series."""
+        rows, roles = self._rows, self._roles
+        times = self._times.settle(self._parts.pop("time"), rows.notes)
+        if roles.time == [ROW] and self._interval:
+            times *= self._interval
+        self._thinning.require_whole()
+        dated = self._times.start is not None and self._times.start.year > 1900
+        rows.warnings += doubts_of_times(rows, roles, times, dated=dated)
+        works = self._service.seconds(self._parts) if self._service else None
+        if (times[1:] < times[:-1]).any():
+            rows.notes.append("The rows weren't in order of time, and were sorted.")
+        if may_be_counts and not roles.counts and "time" not in rows.known:
+            require_no_series(rows, times, roles.used)
+        tally, step = self._requests(times, works)
+        times, works, counts = tally.times, tally.works, tally.counts
+        span = float(np.ptp(times))
+        times, start = self._arrivals(times, works)
+        for one in dict.fromkeys([self._service, self._lead]):
+            if isinstance(one, Lengths) and one.guessed is not None:
+                rows.warnings += doubts_of_seconds(one.name, one.guessed, span, tally.total)
+        if self._window:
+            inside = self._window.holds(times, start)
+            times, works = times[inside], None if works is None else works[inside]
+            counts = None if counts is None else counts[inside]
+            left_out = len(inside) - len(times) + self._thinning.dropped
+            rows.notes.append(f"{self._window} leaves out {left_out:,} rows.")
+        held = times if self._counted or counts is None or not counts.any() else times[counts > 0]
+        quiet = float(held.min() - times.min()), float(times.max() - held.max())
+        rows.warnings += doubts_of_gaps(times)
+        return Trace(
+            times=times,
+            service_times=works,
+            resolution=step,
+            counted=self._counted,
+            repeats=counts,
+            synthetic=synthetic,
+            name=name,
+            notes=tuple(rows.notes),
+            warnings=tuple(rows.warnings),
+            start=start and later(start, float(held.min())),
+            quiet=quiet,
+            format=rows.format,
+            not_requests=dict(rows.not_requests),
+        )
+
+    def _arrivals(self, times: Floats, works: Floats | None) -> tuple[Floats, datetime | None]:
+        """Seconds from the first arrival, and when that was. A log may hold ends in their place."""
+        start, lead = self._times.start, self._lead
+        if lead is None:
+            return times, start
+        times = times - (
+            works if works is not None and lead is self._service else lead.seconds(self._parts)
+        )
+        self._rows.notes.append(
+            f"The times are when requests ended, so an arrival is its time minus {lead.name!r}."
+        )
+        first = float(times.min())
+        return np.round(times - first, 9), start and later(start, first)
+
+    def _requests(self, times: Floats, works: Floats | None) -> tuple[Tally, float]:
+        """The requests by row, and the finest time that is known."""
+        rows, counts = self._rows, None
+        columns = {
+            one.names[0]: one.reader.settle(self._parts.pop(key), rows.notes)
+            for key, one in self._counts.items()
+        }
+        if self._counted:
+            labels = [self._parts.pop(key)["value"] for key in self._labels]
+            rates = [one.names[0] for one in self._counts.values() if gave_rates(one.reader)]
+            samples = samples_of(times, columns, works, labels, rates)
+            return requests_of(samples, self._counting, self._interval, rows)
+        if columns:
+            name = " + ".join(columns)
+            rows.notes.append(
+                f"Each item of the lists in {name!r} is a request (see --count-column)."
+            )
+            counts = np.nansum(list(columns.values()), axis=0).astype(np.int64)
+        times, step = on_clock(times, counts, rows.notes)
+        return Tally(times, works, counts), step
+
+
+_DAY = 86_400
+
+
+class Lengths:
+    """A column of durations. `scale` is the seconds in each unit of it."""
+
+    def __init__(
+        self, name: str, rows: Rows, spelling: Spelling, scale: float | None, key: str = "service"
+    ) -> None:
+        self.name, self._rows, self._scale, self._key = name, rows, scale, key
+        self._reader = Durations(name, rows.decimal, spelling.mark)
+        wanted = "a service time of 0 or more"
+        self.fields = {key: Field([name], self._reader, wanted, optional=True)}
+        self.guessed: Floats | None = None  # the numbers that were taken for seconds
+
+    def seconds(self, parts: Parts) -> Floats:
+        """For each row. It takes its records out of `parts`."""
+        name, notes, found = self.name, self._rows.notes, parts.pop(self._key)
+        values = self._reader.settle(found, notes)
+        unknown, bare = ~(values >= 0), found["unit"] == 0
+        if bare.all():
+            values *= self._unit(values[~unknown])
+        else:
+            notes.append(f"The service times in {name!r} are read in the units of their cells.")
+            if (bare := bare & (values > 0)).any():
+                values[bare] *= self._unit(values[bare], mixed=True)
+            elif self._scale not in (None, 1):
+                values *= self._unit(values)
+                self._rows.warnings.append(
+                    f"the cells of {name!r} state their units, and --service-scale multiplies "
+                    f"them by {self._scale:g}. Leave it out to take them as they are."
+                )
+        return _filled(values, unknown, name, self._rows)
+
+    def _unit(self, values: Floats, *, mixed: bool = False) -> float:
+        """The seconds in each unit of these bare numbers."""
+        name, rows, scale = self.name, self._rows, self._scale
+        if scale is not None:
+            rows.notes.append(
+                f"The service times are assumed to be {scale:g} s for each unit of {name!r}."
+            )
+            return scale
+        unit = rows.known.get(f"unit of {name}") or unit_in_name(name)
+        if unit is None and mixed:
+            rows.warnings.append(
+                f"column {name!r} has {len(values):,} numbers with no unit. They are read as "
+                "seconds. If they are milliseconds give --service-scale 0.001."
+            )
+        elif unit is None:
+            self.guessed = values
+        which = "Its bare numbers" if mixed else f"The service times in {name!r}"
+        rows.notes.append(f"{which} are read as {SPOKEN[unit or 's']} (see --service-scale).")
+        return UNITS[unit or "s"]
+
+
+class Ends:
+    """A column of the times when requests ended, less a column of starts or else the arrivals."""
+
+    def __init__(
+        self, name: str, time: list[str], rows: Rows, spelling: Spelling, scale: float | None
+    ) -> None:
+        self.name, self._rows, self._scale = name, rows, scale
+        self._ends = Times([name], rows, spelling)
+        starts = [
+            one
+            for one, cells in rows.sample.items()
+            if says(one, BEGIN) and one != name and column_kind(cells) == self._ends.kind
+            if self._ends.kind != "number"
+            or bool(epoch_of(cells)) == bool(epoch_of(rows.sample[name]))
+            if says_end(one, BEGIN) or self._ends.kind != "number"
+        ]
+        begin = starts if len(starts) == 1 else time
+        begin = begin[-1:] if self._ends.kind == "clock" else begin
+        self._begin, self._begins = begin[-1], Times(begin, rows, spelling)
+        # Columns that are written alike are settled together, so that one reading fits both.
+        self._alike = self._spelled(name) == ("date" if begin[1:] else self._spelled(begin[0]))
+        self.fields = {
+            "end": Field(
+                [name], self._ends, "an end time like the others", signed=True, optional=True
+            ),
+            "begin": Field(
+                begin,
+                self._ends if self._alike else self._begins,
+                "a start time like the others",
+                signed=True,
+                optional=True,
+                join=self._begins.join,
+            ),
+        }
+
+    def seconds(self, parts: Parts) -> Floats:
+        """For each row. It takes its records out of `parts`."""
+        begins, ends = parts.pop("begin"), parts.pop("end")
+        known = usable(self.fields["begin"], begins) & usable(self.fields["end"], ends)
+        values = np.zeros(len(known))
+        if known.any():
+            values[known] = np.round(self._differences(begins[known], ends[known]), 9)
+        if (early := values < 0).any():
+            raise InputError(
+                f"{self.name!r} is before {self._begin!r} in {early.sum():,} rows, first in "
+                f"request {early.argmax() + 1:,}. Mend them, or name the column of ends or of "
+                "durations with --service-column."
+            )
+        times = f", times {self._scale:g}" if self._scale else ""
+        self._rows.notes.append(f"A service time is {self.name!r} minus {self._begin!r}{times}.")
+        if self._scale not in (None, 1):
+            self._rows.warnings.append(
+                f"--service-scale multiplies the seconds from start to end by {self._scale:g}. "
+                "Leave it out to take them as they are."
+            )
+        return _filled(values * (self._scale or 1), ~known, self.name, self._rows)
+
+    def _spelled(self, name: str) -> object:
+        cells = self._rows.sample[name]
+        if (kind := column_kind(cells)) != "number":
+            return "clock" if kind == "clock" else "date"
+        return epoch_of(cells)
+
+    def _differences(self, begins: np.ndarray, ends: np.ndarray) -> Floats:
+        if self._alike and self._ends.kind == "clock":
+            return np.asarray((ends["ns"][:, 0] - begins["ns"][:, 0]) / 1e9 % _DAY)
+        if self._alike:
+            self._ends.name = self._begin if unit_in_name(self._begin) else self.name
+            both = self._ends.settle(np.concatenate([begins, ends]), [])
+            return both[len(begins) :] - both[: len(begins)]
+        values = self._ends.settle(ends, []) - self._begins.settle(begins, [])
+        first, last = self._begins.start, self._ends.start
+        if not (first and last) or (first.tzinfo is None) != (last.tzinfo is None):
+            raise InputError(
+                f"{self._begin!r} and {self.name!r} aren't on one clock. Write them the same way, "
+                "or give --time-zone if only one has a zone."
+            )
+        return np.round(values + elapsed(first, last), 6)
+
+
+def _filled(values: Floats, unknown: Flags, name: str, rows: Rows) -> Floats:
+    """A request that was cancelled has no duration, but it still arrived."""
+    if unknown.all():
+        raise InputError(f"no row has a value for {name!r}. Choose another --service-column.")
+    if unknown.any():
+        values[unknown] = values[~unknown].mean()
+        told = rows.warnings if unknown.mean() > 0.5 else rows.notes
+        told.append(
+            f"{unknown.sum():,} jobs have no {name!r}, and get the mean of the others "
+            "(see --service-column)."
+        )
+    return values
+
+
+def holds_ends(name: str, time: list[str], rows: Rows) -> bool:
+    """Whether the service column has the times when requests ended, and not durations."""
+    cells, arrivals = rows.sample[name], rows.sample[time[0]]
+    if (kind := column_kind(cells, digit_dates=says_end(name))) in ("stamp", "date"):
+        return True
+    if kind != "number":
+        return kind == "clock" and says_end(name) and column_kind(rows.sample[time[-1]]) == kind
+    if epoch_of(cells) and says_end(name):
+        return True
+    if column_kind(arrivals) != "number":
+        return False
+    # A completion_time may be a duration, and a duration in nanoseconds is as large as an epoch.
+    reader = Durations(name, rows.decimal, None)
+    ends, starts = (reader.parse(cells_of(one))["value"] for one in (cells, arrivals))
+    if epoch_of(arrivals):
+        return bool(np.mean((ends >= starts) & (ends < 1.01 * starts)) > 0.5)
+    return says_end(name) and bool((ends >= starts).sum() > 9 * (ends < starts).sum())

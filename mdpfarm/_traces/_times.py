@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpfarm._support import Dates, Floats, moment, zone_called
-from mdpfarm._traces._columns import column_kind
+from mdpfarm._traces._columns import column_kind, joiner
 from mdpfarm._traces._dates import PackedDates
-from mdpfarm._traces._days import joiner
 from mdpfarm._traces._numbers import Numbers, in_seconds, since_1970
 from mdpfarm._traces._rows import Rows
 from mdpfarm._traces._shapes import Cells

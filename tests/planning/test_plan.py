@@ -13,7 +13,7 @@ from scipy.linalg import expm
 
 import mdpfarm as mf
 from mdpfarm._planning._phase_filter import guessed_phases
-from mdpfarm._traces._tally import Tally
+from mdpfarm._traces._trace import Tally
 from mdpfarm.planning import plan, replay
 from mdpfarm.traces import Trace, synthetic
 

@@ -9,8 +9,8 @@ import mdpfarm as mf
 from mdpfarm._traces._dates import PackedDates, packed_nanoseconds
 from mdpfarm._traces._formats import _tables
 from mdpfarm._traces._numbers import Numbers
-from mdpfarm._traces._packed import packed_columns
-from mdpfarm._traces._tally import Tally
+from mdpfarm._traces._shapes import packed_columns
+from mdpfarm._traces._trace import Tally
 
 
 def with_other_digits(rng, text, share):

@@ -5,12 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from mdpfarm._traces._formats._json import read_json_lines
-from mdpfarm._traces._formats._lines import (
-    MESSAGES,
-    Records,
-    filter_lines,
-    settle,
-)
+from mdpfarm._traces._formats._lines import MESSAGES, Records, filter_lines, settle
 from mdpfarm._traces._rows import Batch, Rows, kind_of
 from mdpfarm._traces._source import Block, Head
 
