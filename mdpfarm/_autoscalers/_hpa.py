@@ -15,7 +15,9 @@ _MAX, _MIN, _DISABLED = range(3)
 _DEFAULT_SHARE = 0.8
 # `Scaler.history` holds the lists of scale events, up and down. It starts with their lengths, and
 # from _EVENTS on their entries take turns. An entry is the number of a sync, and the change then.
+# The last number says whether there has been a sync.
 _UP, _DOWN, _EVENTS = range(3)
+_SYNCED = -1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +68,7 @@ class HPA(Autoscaler):
     def _controller(self, slots: int) -> Controller:
         up, down, period = self._way("up"), self._way("down"), float(self.sync_period)
         rule = HpaRule(self._target(slots), period, self.tolerance, up, down)
-        return Controller(rule, period, _EVENTS + 4 * max(up.syncs, down.syncs))
+        return Controller(rule, period, _EVENTS + 4 * max(up.syncs, down.syncs) + 1)
 
     def _way(self, way: str) -> "Way":
         window, pods, percent, period, select = (
@@ -159,6 +161,8 @@ class HpaRule(NamedTuple):
 def sync(s: HpaRule, scaler: Scaler, seen: Seen, current: int) -> int:
     """The replicas after a sync that finds `current`."""
     now, jobs, events, step = seen.now, seen.jobs, scaler.history, int(seen.now / s.period)
+    if not events[_SYNCED]:  # The replicas that the controller finds are its first recommendation.
+        events[_SYNCED], scaler.last_wanted[current] = 1, now
     result = current
     if current:  # At zero replicas the HPA is off.
         close = abs(jobs / (s.target * current) - 1) <= s.tolerance + 1e-12
@@ -172,11 +176,13 @@ def sync(s: HpaRule, scaler: Scaler, seen: Seen, current: int) -> int:
                 result = other
                 break
         start = current - _change_since(events, step - way.syncs)
-        by_pods, by_percent = way.pods, (start * way.percent + 99) // 100
+        # The controller rounds a product of floats, so 10% up from 50 is 56.
+        limit = start * (1 + sign * way.percent / 100)
+        by_percent = math.ceil(limit) - start if sign > 0 else start - int(limit)
         if way.select == _MIN and way.pods and way.percent:
-            allowed = min(by_pods, by_percent)
+            allowed = min(way.pods, by_percent)
         else:
-            allowed = max(by_pods, by_percent)
+            allowed = max(way.pods, by_percent)
         move = min(sign * (result - current), sign * (start - current) + allowed)
         result = current + sign * (0 if way.select == _DISABLED else max(move, 0))
         result = min(max(result, seen.least, 1), seen.most)

@@ -54,6 +54,17 @@ def test_hpa_scales_down_from_80_as_documented():
     assert set(np.diff(list(steps))) == {60}
 
 
+def test_hpa_counts_the_replicas_that_it_finds_as_a_recommendation():
+    assert changes(course(HPA(target=1), 10, 2, 400)) == {15: 10, 315: 2}
+    assert changes(course(HPA(target=1, up_window=60), 2, 6, 400)) == {15: 2, 75: 6}
+
+
+def test_hpa_rounds_a_percentage_as_the_controllers_floats_do():
+    assert course(HPA(target=1, up_pods=0, up_percent=10), 50, 200, 15) == {15: 56}
+    assert course(HPA(target=1, up_pods=0, up_percent=10), 20, 200, 15) == {15: 22}
+    assert course(HPA(target=1, down_window=0, down_percent=80), 50, 1, 15) == {15: 9}
+
+
 def test_hpa_selects_the_smallest_change_or_none():
     rules = {"target": 1, "down_window": 0, "down_pods": 5, "down_percent": 10, "down_period": 60}
     steps = changes(course(HPA(**rules, down_select="Min"), 60, 1, 360))
