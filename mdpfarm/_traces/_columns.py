@@ -33,9 +33,8 @@ from mdpfarm._traces._numbers import (
     holds_records,
     unit_in_name,
 )
-from mdpfarm._traces._rows import Parsed, Rows, kind_of
+from mdpfarm._traces._rows import FROM_PYTHON, Parsed, Rows, kind_of
 from mdpfarm._traces._shapes import PADDING, Cells, cells_of
-from mdpfarm._traces._source import FROM_PYTHON
 
 # A column that is added to a table with no times: the number of each row.
 ROW = "row number"

@@ -10,9 +10,8 @@ import pandas as pd
 from mdpfarm._support import SPOKEN, UNIT_OF_WORD, UNITS, Floats, InputError, Ints
 from mdpfarm._traces._clock import JITTER, fits, step_of
 from mdpfarm._traces._names import words_of
-from mdpfarm._traces._rows import Rows
+from mdpfarm._traces._rows import Rows, require_rows
 from mdpfarm._traces._shapes import Cells
-from mdpfarm._traces._source import require_rows
 from mdpfarm._traces._trace import Tally, require_countable
 
 KINDS = "interval", "cumulative", "rate"

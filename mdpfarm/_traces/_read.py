@@ -52,11 +52,20 @@ from mdpfarm._traces._numbers import (
     unit_in_name,
 )
 from mdpfarm._traces._rows import Asked, Rows
-from mdpfarm._traces._selection import Conditions, When, Where, Window
+from mdpfarm._traces._selection import (
+    Conditions,
+    Field,
+    Parts,
+    Thinning,
+    When,
+    Where,
+    Window,
+    parsed,
+    usable,
+)
 from mdpfarm._traces._shapes import cells_of
 from mdpfarm._traces._times import Spelling, Times, elapsed, later
 from mdpfarm._traces._trace import Tally, Trace, require_trace
-from mdpfarm._traces._values import Field, Parts, Thinning, parsed, usable
 
 _KIND = frozenset({"type", "kind", "event", "record"})
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import mdpfarm as mf
-from mdpfarm._traces._dates import PackedDates, packed_nanoseconds
 from mdpfarm._traces._formats import _tables
 from mdpfarm._traces._numbers import Numbers
 from mdpfarm._traces._shapes import packed_columns
+from mdpfarm._traces._times import PackedDates, packed_nanoseconds
 from mdpfarm._traces._trace import Tally
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mdpfarm as mf
-from mdpfarm._traces import _source
+from mdpfarm._traces import _rows
 from mdpfarm.traces import read
 
 FIRST = datetime(2024, 5, 31, 12, tzinfo=UTC)
@@ -82,7 +82,7 @@ def test_a_window_of_counts(saved):
 def test_rows_are_chosen_before_the_size_limit(saved, monkeypatch):
     rows = [f"{1_700_000_000 + k + k % 3 / 4},{k % 10}\n" for k in range(5000)]
     path = saved("ts,shard\n" + "".join(rows))
-    monkeypatch.setattr(_source, "BLOCK", 3000)
+    monkeypatch.setattr(_rows, "BLOCK", 3000)
     monkeypatch.setenv("MDPFARM_MAX_GB", "0.0001")  # 1,000 rows
     for options in {}, {"until": 4000}:
         with pytest.raises(mf.SizeLimitError):

@@ -8,7 +8,7 @@ import writers
 from writers import JMETER, WHOLE_SECONDS, WRITERS
 
 import mdpfarm as mf
-from mdpfarm._traces import _source
+from mdpfarm._traces import _rows
 from mdpfarm._traces._formats import _tables
 from mdpfarm.traces import read
 
@@ -41,10 +41,10 @@ def written(name):
     return times, works, *WRITERS[name](times, works)
 
 
-@pytest.mark.parametrize("block", [_source.BLOCK, 700])
+@pytest.mark.parametrize("block", [_rows.BLOCK, 700])
 @pytest.mark.parametrize("name", TOOLS)
 def test_a_tool_is_named_and_its_requests_are_read(name, block, saved, monkeypatch):
-    monkeypatch.setattr(_source, "BLOCK", block)
+    monkeypatch.setattr(_rows, "BLOCK", block)
     times, works, text, options = written(name)
     trace = read(saved(text), **options)
     assert trace.times == pytest.approx(times, abs=1e-5)
@@ -110,9 +110,9 @@ def test_a_sidecar_that_logs_both_directions_gets_a_warning(saved):
     assert "--where 'upstream_cluster=inbound|80||'" in trace.warnings[0]
 
 
-@pytest.mark.parametrize("block", [_source.BLOCK, *range(150, 400, 50)])
+@pytest.mark.parametrize("block", [_rows.BLOCK, *range(150, 400, 50)])
 def test_jmeter_counts_the_parts_of_a_page_and_not_their_total(block, saved, monkeypatch):
-    monkeypatch.setattr(_source, "BLOCK", block)
+    monkeypatch.setattr(_rows, "BLOCK", block)
     rows = [(0, 90, "home"), (0, 40, "home-0"), (40, 50, "home-1"), (500, 9, "a"), (600, 7, "a-0")]
     text = JMETER + "".join(
         f"{1773000000000 + 1000 * k + start},{took},{label},200,OK,T 1-1,text,true,1\n"

@@ -6,7 +6,7 @@ import pytest
 from logs import CLEAN, HEADER, ROWS, SPELLINGS, assert_clean
 
 import mdpfarm as mf
-from mdpfarm._traces import _source
+from mdpfarm._traces import _rows
 from mdpfarm.traces import read
 
 AMBIGUOUS = {
@@ -167,7 +167,7 @@ def test_bad_options(saved, tmp_path):
 
 
 def test_size_limits_refuse_before_parsing(saved, monkeypatch):
-    monkeypatch.setattr(_source, "_blocks", lambda _: pytest.fail("it was parsed"))
+    monkeypatch.setattr(_rows, "_blocks", lambda _: pytest.fail("it was parsed"))
     with pytest.raises(mf.SizeLimitError, match="gzip bomb"):
         read(saved(gzip.compress(b"2024-03-12T23:59:31Z,1\n" * 500_000) * 100))
     for gigabytes, message in ("1e-6", "holds over"), ("4e-6", "over 40 lines"):

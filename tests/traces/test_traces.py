@@ -8,7 +8,7 @@ import pytest
 from logs import BODY, CLEAN, HEADER, MILLIS, ROWS, SPELLINGS, assert_clean, comma, offset, records
 
 import mdpfarm as mf
-from mdpfarm._traces import _source
+from mdpfarm._traces import _rows
 from mdpfarm.traces import read
 
 
@@ -21,12 +21,12 @@ def test_each_spelling_gives_the_same_trace(name, saved):
 
 @pytest.mark.parametrize("name", ["clean", "title", "json lines", "blank rows", "day first"])
 def test_blocks_join_up(name, saved, monkeypatch):
-    monkeypatch.setattr(_source, "BLOCK", 400)
+    monkeypatch.setattr(_rows, "BLOCK", 400)
     assert_clean(read(saved(SPELLINGS[name]), service_column="service"))
 
 
 def test_a_quoted_cell_can_span_lines_and_blocks(saved, monkeypatch):
-    monkeypatch.setattr(_source, "BLOCK", 1000)
+    monkeypatch.setattr(_rows, "BLOCK", 1000)
     text = "prompt," + HEADER + "".join(f'"one\ntwo, 2\n",{row}' for row in ROWS)
     trace = read(saved(text), service_column="service")
     assert_clean(trace)

@@ -10,7 +10,7 @@ import pytest
 from logs import CLEAN, STAMPS, WORKS, assert_clean, iso
 
 import mdpfarm as mf
-from mdpfarm._traces import _source
+from mdpfarm._traces import _rows
 from mdpfarm.traces import read
 
 PAIRS = list(zip(STAMPS, WORKS, strict=True))
@@ -26,10 +26,10 @@ DOCUMENTS = {
 }
 
 
-@pytest.mark.parametrize("block", [300, _source.BLOCK])
+@pytest.mark.parametrize("block", [300, _rows.BLOCK])
 @pytest.mark.parametrize("name", DOCUMENTS)
 def test_a_json_array(name, block, saved, monkeypatch):
-    monkeypatch.setattr(_source, "BLOCK", block)
+    monkeypatch.setattr(_rows, "BLOCK", block)
     trace = read(saved(DOCUMENTS[name]), service_column="service")
     assert_clean(trace)
     assert trace.format == "a JSON array"

@@ -23,7 +23,7 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import IO, Any, NamedTuple, Self
 
 from mdpfarm._support import InputError, PathLike, SizeLimitError, memory_limit, opened_input
-from mdpfarm._traces._source import REMEDY, occurrences, require_bytes, require_rows
+from mdpfarm._traces._rows import REMEDY, occurrences, require_bytes, require_rows
 
 PIECE = 1 << 18
 # A decoder holds a window of the text, whose size the file chooses. xz -9 needs 64 MiB.

@@ -10,8 +10,7 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from mdpfarm._support import InputError, shown
-from mdpfarm._traces._rows import Rows, kind_of
-from mdpfarm._traces._source import BLOCK, Block
+from mdpfarm._traces._rows import BLOCK, Block, Rows, kind_of
 
 
 class Line(NamedTuple):

@@ -11,8 +11,7 @@ from mdpfarm._traces._containers._archives import PARQUET, Member, Members, blam
 from mdpfarm._traces._containers._console import Console
 from mdpfarm._traces._formats import Parquet, rows_of
 from mdpfarm._traces._names import key_of
-from mdpfarm._traces._rows import Asked, Batch, Rows
-from mdpfarm._traces._source import EmptyError, Head, head_of, text_blocks
+from mdpfarm._traces._rows import Asked, Batch, EmptyError, Head, Rows, head_of, text_blocks
 from mdpfarm._traces._trace import SYNTHETIC_MARK
 
 Paths = PathLike | Sequence[PathLike]

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 from mdpfarm._traces._formats._json import read_json_lines
 from mdpfarm._traces._formats._lines import MESSAGES, Records, filter_lines, settle
-from mdpfarm._traces._rows import Batch, Rows, kind_of
-from mdpfarm._traces._source import Block, Head
+from mdpfarm._traces._rows import Batch, Block, Head, Rows, kind_of
 
 # Web servers' access logs: the common and combined formats, and their relatives.
 _BRACKETED = re.compile(r"(?:^|\s)\[([^\[\]]{0,20}\d:\d\d:\d\d[^\[\]]{0,20})\](?=\s|$)")

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from mdpfarm._support import Flags, InputError
 from mdpfarm._traces._formats._lines import UNKNOWN, Columns, Filtered, settle, where
 from mdpfarm._traces._formats._tables import BLANKS, Frame, Table, read_table
-from mdpfarm._traces._rows import Rows, kind_of
-from mdpfarm._traces._source import Block, Head
+from mdpfarm._traces._rows import Block, Head, Rows, kind_of
 
 # What Slurm's sacct prints, with separators or in columns of fixed width. A job arrives when it is
 # submitted. The rows of its steps, such as 500.batch, follow its own.

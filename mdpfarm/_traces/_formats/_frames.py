@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mdpfarm._support import InputError
-from mdpfarm._traces._rows import Batch, Rows, kind_of
+from mdpfarm._traces._rows import Batch, EmptyError, Rows, kind_of, require_bytes, require_rows
 from mdpfarm._traces._shapes import Cells, cells_of
-from mdpfarm._traces._source import EmptyError, require_bytes, require_rows
 
 _SAMPLE, _BATCH, _LONGEST_CELL = 300, 100_000, 1000
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}

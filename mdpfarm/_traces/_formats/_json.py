@@ -11,8 +11,16 @@ from mdpfarm._support import InputError, SizeLimitError, memory_limit, shown
 from mdpfarm._traces._formats._lines import Records
 from mdpfarm._traces._names import TIME, says
 from mdpfarm._traces._numbers import outline
-from mdpfarm._traces._rows import Rows, kind_of
-from mdpfarm._traces._source import BLOCK, FROM_PYTHON, Block, Head, head_of, require_rows
+from mdpfarm._traces._rows import (
+    BLOCK,
+    FROM_PYTHON,
+    Block,
+    Head,
+    Rows,
+    head_of,
+    kind_of,
+    require_rows,
+)
 
 # JSON Lines: an object on each line.
 _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)

@@ -8,9 +8,8 @@ import numpy as np
 
 from mdpfarm._support import Flags, shown
 from mdpfarm._traces._names import key_of
-from mdpfarm._traces._rows import Batch, Rows
+from mdpfarm._traces._rows import Batch, Block, Head, Rows, head_of
 from mdpfarm._traces._shapes import Cells, cells_of
-from mdpfarm._traces._source import Block, Head, head_of
 
 # A line's fields, or None if it isn't in the format.
 _Parser = Callable[[str], dict[str, str] | None]

@@ -11,8 +11,7 @@ from mdpfarm._traces._formats import (
     _tables,
     _wide_tables,
 )
-from mdpfarm._traces._rows import Rows
-from mdpfarm._traces._source import Block, Head
+from mdpfarm._traces._rows import Block, Head, Rows
 
 # A name that follows "read as", a test of a file's first lines, and a reader of its whole text.
 Format = tuple[str, Callable[[Head], bool], Callable[[Head, Iterator[Block]], Rows]]

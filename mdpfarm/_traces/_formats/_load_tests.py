@@ -14,8 +14,7 @@ from mdpfarm._traces._formats._json import read_json_lines
 from mdpfarm._traces._formats._lines import MESSAGES, Columns, Filtered, filter_lines, settle, where
 from mdpfarm._traces._formats._tables import Frame, Table, read_table
 from mdpfarm._traces._names import REQUEST_KIND, TIME, says
-from mdpfarm._traces._rows import Rows, kind_of
-from mdpfarm._traces._source import Block, Head
+from mdpfarm._traces._rows import Block, Head, Rows, kind_of
 
 # k6's JSON and CSV output: a row for each metric of each request, and for much else. One metric
 # stands for the request. Its time is the request's end, and its value is in ms.

@@ -12,10 +12,9 @@ from mdpfarm._support import Floats, InputError, epoch_seconds, shown
 from mdpfarm._traces._counts import counter_rises
 from mdpfarm._traces._formats._json import documents, opening, written_by
 from mdpfarm._traces._names import column_called, words_of
-from mdpfarm._traces._rows import Asked, Batch, Parsed, Rows
+from mdpfarm._traces._rows import Asked, Batch, Block, Head, Parsed, Rows, require_rows
 from mdpfarm._traces._selection import Where
 from mdpfarm._traces._shapes import cells_of
-from mdpfarm._traces._source import Block, Head, require_rows
 
 _JITTER = 0.05
 

@@ -13,9 +13,8 @@ import pandas as pd
 
 from mdpfarm._support import InputError, Ints, shown
 from mdpfarm._traces._names import TIME, key_of, says, says_count
-from mdpfarm._traces._rows import Batch, Rows, kind_of
+from mdpfarm._traces._rows import BLOCK, FROM_PYTHON, Batch, Block, Head, Rows, kind_of
 from mdpfarm._traces._shapes import PADDING, Cells, packed_columns
-from mdpfarm._traces._source import BLOCK, FROM_PYTHON, Block, Head
 
 BLANKS = r"\s+"
 # A spreadsheet's #N/A or #### stands for a value, so it doesn't open a comment.

@@ -26,10 +26,9 @@ from mdpfarm._traces._formats._metrics import measures_other, metric_of_requests
 from mdpfarm._traces._formats._tables import Frame, Table
 from mdpfarm._traces._names import says, says_count, words_of
 from mdpfarm._traces._numbers import epoch_unit
-from mdpfarm._traces._rows import Asked, Batch, Parsed, Rows, kind_of
+from mdpfarm._traces._rows import Asked, Batch, Block, Head, Parsed, Rows, kind_of, require_rows
 from mdpfarm._traces._selection import Where
 from mdpfarm._traces._shapes import PADDING, Cells
-from mdpfarm._traces._source import Block, Head, require_rows
 
 # The CSV of a Grafana panel or a CloudWatch graph: the time, then a column for each series.
 _HEADER = re.compile(r'("?)Time\1([,;\t])')
