@@ -6,6 +6,7 @@ from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
     from mdpfarm._autoscalers._base import Autoscaler, Manifest, Space, require_room
+    from mdpfarm._autoscalers._cpu import HPAOnCPU
     from mdpfarm._autoscalers._decide import decide
     from mdpfarm._autoscalers._forecast import KEDAForecast
     from mdpfarm._autoscalers._hpa import HPA

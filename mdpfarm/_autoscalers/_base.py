@@ -28,6 +28,7 @@ class Controller(NamedTuple):
     beat: float = 0.0  # every tick is at a multiple of this; 0 stands for `first_tick`
     delay: float = 15.0  # the usual age of its metrics in a cluster: one scrape by Prometheus
     linger: float = 0.0  # the least time for which a cluster keeps a replica that is removed
+    reads_busy_time: bool = False  # whether `Seen.job_time` integrates the busy replicas instead
 
 
 class Space(NamedTuple):

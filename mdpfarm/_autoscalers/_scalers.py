@@ -52,6 +52,7 @@ class Scaler(NamedTuple):
     memory: Floats
     last_wanted: Floats  # by number of replicas, when it was last recommended
     history: Floats  # whatever the rule keeps of its past
+    reads_busy_time: bool
 
 
 def scaler_for(
@@ -60,7 +61,7 @@ def scaler_for(
     """The autoscaler at time 0, with nothing remembered."""
     own, least = policy._controller(slots), policy.min_replicas
     memory = np.array([own.first_tick, max(start.servers, least), 0.0, 0.0, own.wakes, *own.memory])
-    past = memory, np.full(servers + 1, -np.inf), np.zeros(own.history)
+    past = memory, np.full(servers + 1, -np.inf), np.zeros(own.history), own.reads_busy_time
     return Scaler(own.rule, own.wakes, own.activation, least, servers, start, float(clock), *past)
 
 

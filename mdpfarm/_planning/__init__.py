@@ -12,7 +12,11 @@ if TYPE_CHECKING:
     from mdpfarm._planning._target import Target, as_target
     from mdpfarm._planning._wording import (
         candidate_rows,
+        comparison_notes,
+        comparison_rows,
+        decision,
         distinct_candidates,
+        main_risks,
         problem,
         settings,
         table_notes,

@@ -7,9 +7,28 @@ import numpy as np
 
 from mdpfarm._planning import _needs
 from mdpfarm._planning._results import Candidate, Plan
+from mdpfarm._planning._traffic import SLOWER
 from mdpfarm._policies import Static
 
 _WORTH_SAYING = 0.02
+
+
+def proposed(plan: Plan) -> Candidate:
+    """The candidate that the advice is about: the choice, or its fallback."""
+    return (
+        plan.fallback
+        if plan.fallback and plan.recommended.tuning.meets_target
+        else plan.recommended
+    )
+
+
+def keeps_current(plan: Plan) -> bool:
+    """Whether today's autoscaler passed every test, and no change would save enough to matter."""
+    today, one = plan.current, proposed(plan)
+    if not (today and today.robust and today.tuning.meets_target and today.held_out.meets_target):
+        return False
+    used = today.held_out.server_seconds
+    return not one.held_out.meets_target or one.held_out.server_seconds > (1 - _WORTH_SAYING) * used
 
 
 def saving(candidate: Candidate, rival: Candidate) -> float:
@@ -21,6 +40,7 @@ def case_for(plan: Plan, one: Candidate) -> Iterator[str]:
     """For a candidate that met the target on both parts."""
     yield f"Saving: {usage(plan, one)} {' '.join(_savings(plan, one))}"
     yield f"How sure: {' '.join(_spread(plan, one))}"
+    yield f"Slower service: {under_slower(plan, one)}"
     yield f"Routing: {_needs.routing(plan, one)}"
     if metrics := _needs.metrics(plan, one):
         yield f"Metrics: {metrics}"
@@ -28,6 +48,25 @@ def case_for(plan: Plan, one: Candidate) -> Iterator[str]:
         yield others
     if left := " ".join(_left_to_gain(plan, one)):
         yield f"Left to gain: {left}"
+
+
+def under_slower(plan: Plan, one: Candidate) -> str:
+    """Whether a candidate with a file survives slower service."""
+    assert one.under_slower
+    survives = "survives" if one.under_slower.meets_target else "does NOT survive"
+    return (
+        f"It {survives} service {SLOWER:.0%} slower: {plan.target.name} was then "
+        f"{_needs.seconds(one.under_slower.value)} against {plan.target.seconds:,g} s."
+    )
+
+
+def against_today(plan: Plan, today: Candidate, one: Candidate) -> str:
+    """Both on the held-out part."""
+    before, after = (
+        f"ran {x.held_out.mean_servers:,.2f} servers and {_needs.outcome(plan, x.held_out)}"
+        for x in (today, one)
+    )
+    return f"Today against proposed: Today's autoscaler {before}. {one.file} {after}."
 
 
 def usage(plan: Plan, one: Candidate) -> str:
@@ -40,8 +79,11 @@ def usage(plan: Plan, one: Candidate) -> str:
 
 def _savings(plan: Plan, one: Candidate) -> Iterator[str]:
     rival, static = plan.best_default, plan["static"]
+    if plan.current and plan.current.held_out.server_seconds:
+        yield f"It used {_against(saving(one, plan.current))} today's autoscaler."
     if rival is None:
-        yield "No autoscaler at its defaults met the target on the held-out part."
+        if any(other.name.endswith("-default") for other in plan.candidates):
+            yield "No autoscaler at its defaults met the target on the held-out part."
     else:
         yield (
             f"It used {_against(saving(one, rival))} {rival.name}, the cheapest autoscaler that "
@@ -109,7 +151,7 @@ def _left_to_gain(plan: Plan, one: Candidate) -> Iterator[str]:
     own = (
         other
         for other in plan.candidates
-        if not (other.deployable or other.name.endswith("-default"))
+        if not (other.deployable or other.name.endswith(("-default", "static", "current")))
         and other.robust
         and other.held_out.meets_target
     )

@@ -15,6 +15,7 @@ import numpy as np
 from mdpfarm._model import Farm
 from mdpfarm._planning._replay import Bench
 from mdpfarm._planning._target import Target
+from mdpfarm._planning._traffic import within
 from mdpfarm._policies import Policy, Static
 from mdpfarm._simulation import ARRIVED, RESPONSE
 from mdpfarm._support import Floats
@@ -59,26 +60,26 @@ class Check:
     ) -> None:
         self._benches, self._farm, self._limit, self._errors = benches, farm, limit, errors
         self._static_errors = errors if static_errors is None else static_errors
-        self._floor = self._losses(Static(farm.servers))[0]
+        self._floor = self._losses(Static(farm.servers), farm)[0]
         floor = float(self._floor.sum())
         least = 1e-9 if exact and floor <= 1 else _LEAST_ROOM * max(floor, 1)
         self._room = max(1 - floor, least)
 
-    def score(self, policy: Policy) -> Score:
-        """Replay the policy."""
-        losses, cost = self._losses(policy)
+    def score(self, policy: Policy, farm: Farm | None = None) -> Score:
+        """Replay the policy, perhaps on a farm of its own."""
+        losses, cost = self._losses(policy, farm or self._farm)
         added = losses - self._floor
         error = math.sqrt(len(added) * float(added.var(ddof=1)))
         errors = self._static_errors if isinstance(policy, Static) else self._errors
         return Score(max(float(added.sum()) + errors * error, 0.0) / self._room, cost)
 
-    def _losses(self, policy: Policy) -> tuple[Floats, float]:
+    def _losses(self, policy: Policy, farm: Farm) -> tuple[Floats, float]:
         """Each block's part of the loss, and the cost."""
         blocks, percentile = max(_BLOCKS // len(self._benches), 1), self._limit.percentile
         sums, requests, cost = [], 0, 0.0
         for bench in self._benches:
             assert bench.start
-            passage = bench.run(self._farm, policy, begin := bench.start.until)
+            passage = within(bench, farm).run(farm, policy, begin := bench.start.until)
             arrived, took = passage.departures[:, ARRIVED], passage.departures[:, RESPONSE]
             requests += len(bench.arrivals) - len(bench.until(begin).arrivals)
             if percentile is not None:
@@ -94,16 +95,16 @@ class Check:
 
 
 class Exam(NamedTuple):
-    """Checks at the trace's own load, which give the cost, and at a heavier one."""
+    """Checks at the trace's own load, which give the cost, and under more work."""
 
     usual: Sequence[Check]
     heavy: Sequence[Check]
 
-    def score(self, policy: Policy, hopeless: Score) -> Score:
+    def score(self, policy: Policy, hopeless: Score, farm: Farm | None = None) -> Score:
         """The worst risk and the mean cost, stopping early once either passes `hopeless`."""
         risk, costs = 0.0, []
         for check in self.usual[0], *self.heavy, *self.usual[1:]:
-            found = check.score(policy)
+            found = check.score(policy, farm)
             risk = max(risk, found.risk)
             costs += [found.cost] * (check in self.usual)
             if risk > hopeless.risk + 1e-9 or costs[0] > hopeless.cost:

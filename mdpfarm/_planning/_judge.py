@@ -11,7 +11,8 @@ from mdpfarm._model import Farm
 from mdpfarm._planning._replay import Bench, Passage, Timeline
 from mdpfarm._planning._results import Candidate, Measure, Part
 from mdpfarm._planning._target import Target
-from mdpfarm._planning._tuner import FILES, Choice
+from mdpfarm._planning._traffic import slower, within
+from mdpfarm._planning._tuner import Choice
 from mdpfarm._simulation import ARRIVED, RESPONSE
 from mdpfarm._support import Floats, report
 
@@ -39,9 +40,11 @@ class Judge(NamedTuple):
         return found
 
     def _candidate(self, choice: Choice) -> Candidate:
-        file, (bench, *others) = FILES.get(choice.name), self.benches
-        others = others if file or choice.name.endswith("-default") else []
-        after = bench.run(self.farm, choice.policy, self.rest.start, timeline=True)
+        file, farm = choice.file, choice.farm or self.farm
+        bench, *others = (within(one, farm) for one in self.benches)
+        stressed = file or choice.name == "current"
+        others = others if stressed or choice.name.endswith("-default") else []
+        after = bench.run(farm, choice.policy, self.rest.start, timeline=True)
         assert after.timeline
         assert bench.cluster
         held_out = [self._measure(after, self.rest), *(self._later(x, choice) for x in others)]
@@ -49,7 +52,7 @@ class Judge(NamedTuple):
         return Candidate(
             name=choice.name,
             policy=choice.policy,
-            farm=self.farm,
+            farm=farm,
             trials=choice.trials,
             tuning=self._earlier(bench, choice),
             held_out=_with_ranges(held_out),
@@ -58,15 +61,18 @@ class Judge(NamedTuple):
             deployable=file is not None,
             file=file,
             under_random=self._later(scattered, choice) if file else None,
+            under_slower=self._later(slower(bench), choice) if stressed else None,
             robust=choice.score.passes,
         )
 
     def _earlier(self, bench: Bench, choice: Choice) -> Measure:
-        passage = bench.until(self.first.end).run(self.farm, choice.policy, self.first.start)
+        farm = choice.farm or self.farm
+        passage = bench.until(self.first.end).run(farm, choice.policy, self.first.start)
         return self._measure(passage, self.first, 1 - self.margin)
 
     def _later(self, bench: Bench, choice: Choice) -> Measure:
-        return self._measure(bench.run(self.farm, choice.policy, self.rest.start), self.rest)
+        passage = bench.run(choice.farm or self.farm, choice.policy, self.rest.start)
+        return self._measure(passage, self.rest)
 
     def _values(self, passage: Passage, timeline: Timeline) -> Floats:
         """The target's statistic in every ten of the timeline's stretches."""

@@ -10,6 +10,7 @@ from mdpfarm._autoscalers import Start, checked_metric
 from mdpfarm._model import Farm
 from mdpfarm._planning import _verdict
 from mdpfarm._planning._case import saving
+from mdpfarm._planning._current import read_current
 from mdpfarm._planning._hindsight import hindsight
 from mdpfarm._planning._judge import Judge
 from mdpfarm._planning._replay import Bench, clock_of, service_law
@@ -17,10 +18,10 @@ from mdpfarm._planning._results import Candidate, Part, Plan
 from mdpfarm._planning._size import require_size, threads
 from mdpfarm._planning._stock_spaces import stock_notes
 from mdpfarm._planning._target import Target, as_target
-from mdpfarm._planning._traffic import Traffic
-from mdpfarm._planning._tuner import Tuner, recommended
+from mdpfarm._planning._traffic import SLOWER, Traffic
+from mdpfarm._planning._tuner import Tuner, allowed, recommended
 from mdpfarm._simulation import TimeLike, checked_seed, cluster_for, replaced, time_law
-from mdpfarm._support import Floats, InputError, real, report, shown, time_value, whole
+from mdpfarm._support import Floats, InputError, PathLike, real, report, shown, time_value, whole
 from mdpfarm._times import Distribution
 from mdpfarm._traces import Trace, as_trace, fit
 
@@ -49,6 +50,10 @@ def plan(
     workers: int | None = None,
     in_flight_metric: str | None = None,
     arrivals_metric: str | None = None,
+    current: PathLike | None = None,
+    name: str | None = None,
+    min_servers: int = 0,
+    only: str | Sequence[str] | None = None,
     **columns: Any,
 ) -> Plan:
     """Find the way to scale that meets a latency target on a trace with the least server time.
@@ -75,6 +80,11 @@ def plan(
       but they are fresh for Knative.
     - `workers`: the number of threads, by default one for each core. It doesn't change the result.
     - `in_flight_metric`, `arrivals_metric`: the metrics to name in the YAML, as in `manifest`.
+    - `current`: the YAML file of the HPA, ScaledObject or Knative Service in use. It becomes the
+      candidate "current". If the file has several, `name` picks one.
+    - `min_servers`: the fewest servers that may run.
+    - `only`: what may be recommended, as in "hpa,keda". The others are static, knative, forecast,
+      schedule and mdp.
     - `columns`: for a table or arrays, the options of `mdpfarm.traces.read`, such as `time_column`.
 
     >>> from mdpfarm import planning, traces
@@ -94,6 +104,13 @@ def plan(
     arrivals_metric = checked_metric("arrivals metric", arrivals_metric)
     cluster = cluster_for("least-requests" if routing is None else routing, metric_delay)
     assert cluster
+    names, least = allowed(only), whole("min servers", min_servers, least=0)
+    if least > servers:
+        raise InputError(f"min servers {least} is over --servers. Use at most {servers}.")
+    today = None
+    if current is not None:
+        today = read_current(current, slots=slots, name=name, in_flight_metric=in_flight_metric)
+        require_size(trace, today.most or getattr(today.policy, "min_replicas", 0))
     require_size(trace, servers)
     mean = _mean_service_time(trace, service_time, service)
     serving, starting = service_law(trace, service, mean), time_law("setup", setup, setup_time)
@@ -114,18 +131,19 @@ def plan(
 
         ideal = pool.submit(hindsight, bench, farm, goal, rest.start)
         tuner = Tuner(traffic, fitted, goal, margin, pool)
-        choices = tuner.choices(trials)
+        choices = tuner.choices(trials, names, least) + ([tuner.today(today)] if today else [])
         versions = [bench, *pool.map(traffic.whole, range(1, tuner.versions))]
         judge = Judge(versions, farm, first, rest, goal, margin, price)
         ranked = judge.candidates(sorted(choices, key=lambda one: one.merit), pool)
         yardstick = ideal.result()
 
-    best = next(one for one in ranked if one.name == recommended(choices).name)
+    best = _chosen(ranked, recommended(choices).name)
     rival, met = _verdict.best_default(ranked), best.held_out.meets_target
     doubts = [*trace.warnings, *_verdict.doubts(best, first, rest, goal)]
     doubts += replaced("setup", starting.mean, setup_time, "the given")
     doubts += replaced("service", serving.mean, mean, "the given") if serving and mean else []
     notes = *trace.notes, *stock_notes(early), *_assumptions(trace, serving, starting, tuner.rise)
+    notes += today.notes if today else ()
     found = Plan(
         trace=trace,
         farm=fitted,
@@ -147,6 +165,8 @@ def plan(
         best_default=rival,
         saving=saving(best, rival) if rival and met else None,
         saving_interval=_saving_interval(best, rival) if rival and met else None,
+        current=next((one for one in ranked if one.name == "current"), None),
+        workload=today.workload if today else None,
         hindsight=yardstick,
         verdict=(),
         notes=notes,
@@ -156,6 +176,16 @@ def plan(
     assumed = serving is not None and service is None
     verdict = _verdict.verdict(found, tuner.floor(), unqueued, assumed=assumed)
     return dataclasses.replace(found, verdict=verdict)
+
+
+def _chosen(ranked: Sequence[Candidate], name: str) -> Candidate:
+    """Tuning's choice. If that missed the target there, a file that met it, or came closest."""
+    files = sorted((one for one in ranked if one.file), key=lambda one: one.name != name)
+    if met := [one for one in files if one.tuning.meets_target]:
+        return met[0]
+    reach = (1 + _verdict.CLOSE) * min(one.tuning.value for one in files)
+    close = (one for one in files if one.tuning.value <= reach)
+    return min(close, key=lambda one: one.tuning.server_seconds)
 
 
 def _fallback(ranked: Sequence[Candidate]) -> Candidate | None:
@@ -225,3 +255,4 @@ def _assumptions(
         yield f"The service times are an assumption: they are drawn from {serving}."
     yield f"Setup times are {starting}."
     yield f"Tuning also asked for the target under {rise:.0%} more requests, in case load grows."
+    yield f"With service {SLOWER:.0%} slower, it allowed {SLOWER:.0%} over the target."

@@ -66,6 +66,7 @@ class Candidate(Tabular):
     `deployable` says that plan writes a YAML `file` that runs it on a stock cluster. `robust` says
     that it passed all of tuning's replays, among them those with a heavier load.
     `under_random` is the held-out part under random routing, for those with a file.
+    `under_slower` is that part with service 25% slower, for those and for `current`.
     """
 
     name: str
@@ -80,6 +81,7 @@ class Candidate(Tabular):
     file: str | None = None
     robust: bool = False
     under_random: Measure | None = field(default=None, repr=False)
+    under_slower: Measure | None = field(default=None, repr=False)
 
     _headline = "name policy held_out.mean_servers held_out.value held_out.meets_target"
 
@@ -93,6 +95,7 @@ class Candidate(Tabular):
             "robust": self.robust,
             **self.held_out.to_dict(),
             "under_random": self.under_random and self.under_random.to_dict(),
+            "under_slower": self.under_slower and self.under_slower.to_dict(),
             "tuning": self.tuning.to_dict() | {"trials": self.trials},
         }
 
@@ -101,6 +104,7 @@ class Candidate(Tabular):
             "tuning": self.tuning,
             "held_out": self.held_out,
             "under_random": self.under_random,
+            "under_slower": self.under_slower,
         }
         return columns_of({"part": name} | row_of(one) for name, one in parts.items() if one)
 
@@ -118,6 +122,7 @@ class Plan(Tabular):
     `saving` is the share of its server-seconds there that the recommended one does without, if
     that met the target too. If it didn't, `fallback` is the best deployable candidate that met
     the target on both parts. `hindsight` is a schedule that knew the held-out part beforehand.
+    `current` is the autoscaler in use, if its file was given, and `workload` names what it scales.
     """
 
     trace: Trace
@@ -136,6 +141,8 @@ class Plan(Tabular):
     saving: float | None
     saving_interval: tuple[float, float] | None = None
     fallback: Candidate | None = field(default=None, repr=False)
+    current: Candidate | None = field(default=None, repr=False)
+    workload: str | None = None
     hindsight: Hindsight | None = None
     routing: str = "queue"
     metric_delay: float = 0.0
@@ -164,6 +171,7 @@ class Plan(Tabular):
             "saving": self.saving,
             "saving_interval": self.saving_interval,
             "fallback": self.fallback and self.fallback.name,
+            "current": self.current and self.current.name,
             "hindsight": self.hindsight and self.hindsight.to_dict(),
             "routing": self.routing,
             "metric_delay": self.metric_delay,

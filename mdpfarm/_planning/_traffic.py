@@ -1,4 +1,4 @@
-"""Versions of one trace's traffic: drawn again, made heavier, reordered, or cut into stretches."""
+"""Versions of one trace's traffic: drawn again, made heavier or slower, reordered, or cut up."""
 
 import math
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from mdpfarm._traces import Trace
 # Every clock of an autoscaler divides this many seconds. Steps of the golden ratio spread evenly.
 _CLOCKS, _GOLDEN = 30.0, (math.sqrt(5) - 1) / 2
 _LEAST_RISE, _MOST_RISE = 0.15, 0.4
+SLOWER = 0.25
 _PLAIN = 2.0  # standard errors of growth that chance might explain
 _NEIGHBOURS = 8
 _TICK_SECONDS = 8
@@ -92,6 +93,17 @@ def heavier(bench: Bench, rise: float) -> Bench:
         arrivals=np.insert(bench.arrivals, before + 1, times),
         works=np.insert(bench.works, before + 1, bench.works[like]),
     )
+
+
+def slower(bench: Bench) -> Bench:
+    """With each request's work longer by the share `SLOWER`."""
+    return bench._replace(works=bench.works * (1 + SLOWER))
+
+
+def within(bench: Bench, farm: Farm) -> Bench:
+    """Starting with no more servers than the farm has."""
+    assert bench.start
+    return bench._replace(start=Start(min(bench.start.servers, farm.servers), bench.start.until))
 
 
 def reversed_in_time(bench: Bench) -> Bench:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from mdpfarm._autoscalers import AUTOSCALERS, Space
 from mdpfarm._model import Farm
+from mdpfarm._planning._current import Current
 from mdpfarm._planning._exam import Check, Exam, Score
 from mdpfarm._planning._replay import Bench
 from mdpfarm._planning._search import FAILING, Found, search
@@ -17,16 +18,18 @@ from mdpfarm._planning._spaces import spaces
 from mdpfarm._planning._stock_spaces import shows_days
 from mdpfarm._planning._target import Target
 from mdpfarm._planning._traffic import (
+    SLOWER,
     Traffic,
     effort,
     heavier,
     hurried,
     likely_rise,
     reversed_in_time,
+    slower,
     stretches,
 )
 from mdpfarm._policies import OneAtATime, Policy, Setup, Static
-from mdpfarm._support import report
+from mdpfarm._support import InputError, named, report
 
 # The candidates that a stock cluster runs from a file, from the simplest.
 FILES = {
@@ -51,12 +54,17 @@ _Order = Callable[[Bench], Bench]
 
 
 class Choice(NamedTuple):
-    """A candidate, its score in the exam, and how many settings were tried for it."""
+    """A candidate, its score in the exam, and how many settings were tried for it.
+
+    One with a `file` may be recommended. Today's autoscaler has a `farm` with its own maximum.
+    """
 
     name: str
     policy: Policy
     score: Score
     trials: int
+    file: str | None = None
+    farm: Farm | None = None
 
     @property
     def merit(self) -> tuple[float, float]:
@@ -64,11 +72,21 @@ class Choice(NamedTuple):
         return 1.0 if self.score.passes else self.score.risk, self.score.cost
 
 
+def allowed(only: str | Sequence[str] | None) -> list[str]:
+    """The candidates with these files, given as in "hpa,keda". With None, all that have one."""
+    if only is None:
+        return list(FILES)
+    known = {file.removesuffix(".yaml"): name for name, file in FILES.items()}
+    words = only if isinstance(only, list | tuple) else str(only).split(",")
+    return [named("--only candidate", str(x).removesuffix("-tuned"), known) for x in words or [""]]
+
+
 class Tuner:
     """Minimises server-seconds among the settings that pass the exam.
 
     That asks for the target less the margin at the trace's own load, and for the target itself at
     a load that is heavier by the share `rise`, each in several versions of the traffic.
+    With slower service, the target is stretched by as much as the service is.
     A part of under two days holds few rises, so its heavier versions are also reordered.
     """
 
@@ -93,29 +111,55 @@ class Tuner:
         heavy = pool.map(self._heavy, itertools.count(count), orders)
         first = pool.submit(self._usual, 10, 0.25)
         screens = pool.map(self._heavy, itertools.count(11), screened, itertools.repeat(0.75))
-        self._exam = Exam(list(usual), list(heavy))
-        self._screen = Exam([first.result()], list(screens))
+        slow, screen = pool.map(self._slow, (8, 9), (None, 0.5))
+        self._exam = Exam(list(usual), [*heavy, slow])
+        self._screen = Exam([first.result()], [*screens, screen])
 
-    def choices(self, trials: int | None) -> list[Choice]:
-        """The candidates, from the simplest to run."""
+    def choices(self, trials: int | None, names: Sequence[str], least: int) -> list[Choice]:
+        """The candidates, from the simplest to run, with at `least` so many replicas.
+
+        Only those `names` get a file. Policies that need a controller of the user's own are tried
+        only if nothing is ruled out.
+        """
+        unlimited = not least and set(names) == set(FILES)
         if trials is None:
             screened = effort(self._bench) * (_SCREENED_SHARE if self._long else 1)
             trials = min(max(round(_SEARCH_EFFORT / screened), _FEWEST_TRIALS), _MOST_TRIALS)
-        defaults = [self._untuned(f"{kind.family}-default", kind()) for kind in AUTOSCALERS]
-        plain = [self._untuned(one.family, one) for one in (Setup(), OneAtATime())]
-        size, static = self._static()
+        defaults = [
+            self._untuned(f"{kind.family}-default", kind(min_replicas=least) if least else kind())
+            for kind in AUTOSCALERS
+            if f"{kind.family}-tuned" in names
+        ]
+        plain = [self._untuned(one.family, one) for one in (Setup(), OneAtATime()) if unlimited]
+        size, static = self._static(least)
         searches: dict[str, Future[Found]] = {}
         every = spaces(self._bench, self._farm, size, self._strict)
+        every = {
+            name: _at_least(x, least) for name, x in every.items() if unlimited or name in names
+        }
+        if "static" in names:
+            static = static._replace(file=FILES["static"])
+        elif not every:
+            raise InputError("--only schedule needs 2 days to tune on. Allow another candidate.")
         # A search that follows another goes late, so that no thread need wait for that one.
         for name in sorted(every, key=lambda name: (name not in FILES, bool(every[name].follows))):
             space = every[name]
-            leaders = [searches[f"{family}-tuned"] for family in space.follows]
+            leaders = [searches[x] for family in space.follows if (x := f"{family}-tuned") in every]
             searches[name] = self._pool.submit(self._search, name, space, leaders, trials)
         tuned = []
         for name in every:
             report(f"Tuning {name}")
-            tuned.append(Choice(name, *searches[name].result()[1:]))
+            tuned.append(Choice(name, *searches[name].result()[1:], FILES.get(name)))
         return [static, *(one.result() for one in defaults), *tuned, *(x.result() for x in plain)]
+
+    def today(self, current: Current) -> Choice:
+        """The autoscaler in use. Its maximum may be too few for the load, which `Farm` refuses."""
+        farm = self._farm
+        most = current.most or max(farm.servers, getattr(current.policy, "min_replicas", 0))
+        share = 1.0 if most > farm.offered_load else 0.5 * most / farm.offered_load
+        farm = dataclasses.replace(farm, servers=most, arrival_rate=share * farm.arrival_rate)
+        score = self._exam.score(current.policy, FAILING, farm)
+        return Choice("current", current.policy, score, 0, farm=farm)
 
     def floor(self) -> float:
         """The target's statistic with every server on."""
@@ -135,14 +179,18 @@ class Tuner:
             benches, self._farm, self._target, errors=_ERRORS, static_errors=self._static_errors
         )
 
+    def _slow(self, version: int, offset: float | None) -> Check:
+        limit = dataclasses.replace(self._target, seconds=self._target.seconds * (1 + SLOWER))
+        return Check(self._sample(slower(self._traffic.first(version)), offset), self._farm, limit)
+
     def _sample(self, bench: Bench, offset: float | None) -> list[Bench]:
         if offset is None or not self._long:
             return [bench]
         return stretches(bench, self._farm, _SCREENED_SHARE, offset)
 
-    def _static(self) -> tuple[int, Choice]:
+    def _static(self, least: int) -> tuple[int, Choice]:
         """More servers don't delay requests, so the sizes that are enough are the larger ones."""
-        sizes = range(int(self._farm.offered_load) + 1, self._farm.servers + 1)
+        sizes = range(max(int(self._farm.offered_load) + 1, least), self._farm.servers + 1)
         score = functools.cache(lambda size: self._exam.score(Static(size), FAILING))
         reach = 1
         while reach < len(sizes) and not score(sizes[reach - 1]).passes:
@@ -168,11 +216,18 @@ class Tuner:
         return search(space, self._screen.score, self._exam.score, trials, exams)
 
 
+def _at_least(space: Space, least: int) -> Space:
+    if not least:
+        return space
+    floors = [count for count in space.ladders["min_replicas"] if count >= least]
+    return space._replace(ladders={**space.ladders, "min_replicas": floors})
+
+
 def recommended(choices: Sequence[Choice]) -> Choice:
     """The simplest deployable choice whose cost is within the noise of the best one's.
 
     A default isn't among them, since tuning starts from it and writes the file.
     """
-    able = [one for one in choices if one.name in FILES]
+    able = [one for one in choices if one.file]
     risk, cost = min(one.merit for one in able)
     return next(one for one in able if one.merit <= (risk, cost * (1 + _NOISE)))

@@ -3,7 +3,14 @@
 from collections.abc import Iterator, Sequence
 
 from mdpfarm._planning import _needs
-from mdpfarm._planning._case import case_for, static_farm, usage
+from mdpfarm._planning._case import (
+    against_today,
+    case_for,
+    keeps_current,
+    proposed,
+    static_farm,
+    usage,
+)
 from mdpfarm._planning._results import Candidate, Part, Plan
 from mdpfarm._planning._target import Target
 from mdpfarm._policies import Static
@@ -12,6 +19,7 @@ _FEWEST_BEYOND = 20
 _FEWEST_SETUPS = 5
 _FEWEST_TARGETS = 20
 _SHIFT = 0.2
+CLOSE = 0.03
 _KINDS = {
     "forecast": "KEDA, scaling on the arrival rate",
     "schedule": "KEDA, with a floor by the time of day",
@@ -33,11 +41,17 @@ def verdict(plan: Plan, floor: float, unqueued: float, *, assumed: bool) -> tupl
     alone. `assumed` says that service times are exponential only because no law was given.
     """
     best = plan.recommended
-    if not best.tuning.meets_target:
-        return _unreachable(plan, floor, unqueued, assumed), *_closest(plan)
-    if not best.held_out.meets_target:
-        return tuple(_missed(plan))
-    return _decision(plan), *case_for(plan, best)
+    if keeps_current(plan):
+        lines = ["Keep what you run today. It passed every test, and no change saves 2% of it."]
+    elif not best.tuning.meets_target:
+        lines = [_unreachable(plan, floor, unqueued, assumed), *_closest(plan)]
+    elif not best.held_out.meets_target:
+        lines = list(_missed(plan))
+    else:
+        lines = [_decision(plan), *case_for(plan, best)]
+    if plan.current:
+        lines.insert(0, against_today(plan, plan.current, proposed(plan)))
+    return tuple(lines)
 
 
 def _decision(plan: Plan) -> str:
@@ -75,7 +89,8 @@ def _unreachable(plan: Plan, floor: float, unqueued: float, assumed: bool) -> st
     short, looser = "", "loosen the target"
     if floor <= target.seconds:
         short, looser = f" with a {100 * plan.margin:g}% margin", f"lower --margin, or {looser}"
-    failure = f"No candidate met the target {goal}{short} in tuning"
+    others = any(one.tuning.meets_target for one in plan.candidates)
+    failure = f"No candidate{' with a file' * others} met the target {goal}{short} in tuning"
     alone = f"service alone has a {target.name} of {_needs.seconds(unqueued)}"
     if assumed and mean <= limit < unqueued:
         return (
@@ -93,9 +108,10 @@ def _unreachable(plan: Plan, floor: float, unqueued: float, assumed: bool) -> st
 
 
 def _closest(plan: Plan) -> Iterator[str]:
-    best = plan.recommended
+    best, closest = plan.recommended, min(x.tuning.value for x in plan.candidates if x.file)
     yield (
-        f"The cheapest that came as close as any is {_called(best)}. On the held-out part it "
+        f"The best {plan.target.name} of any file in tuning was {_needs.seconds(closest)}. The "
+        f"cheapest within {CLOSE:.0%} of that is {_called(best)}. On the held-out part it "
         f"{_needs.outcome(plan, best.held_out)}. {usage(plan, best)}"
     )
     yield f"Routing: {_needs.routing(plan, best)}"

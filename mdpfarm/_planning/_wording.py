@@ -2,8 +2,10 @@
 
 import math
 
+from mdpfarm._planning._case import keeps_current, proposed, under_slower
 from mdpfarm._planning._needs import seconds
 from mdpfarm._planning._results import Candidate, Measure, Plan
+from mdpfarm._planning._traffic import SLOWER
 
 
 def problem(plan: Plan) -> list[str]:
@@ -16,6 +18,69 @@ def problem(plan: Plan) -> list[str]:
         f"Tuned on {first.start:,.0f} to {first.end:,.0f} s ({first.requests:,} requests), and "
         f"held out from there to {rest.end:,.0f} s ({rest.requests:,})",
     ]
+
+
+def decision(plan: Plan) -> list[str]:
+    """The verdict's lines on what to do, without the labelled ones that make its case."""
+    labels = "Today against|Saving|How sure|Slower service|Routing|Metrics|Without|Left to|Fallback"
+    return [line for line in plan.verdict if not line.startswith(tuple(labels.split("|")))]
+
+
+def comparison_rows(plan: Plan) -> list[list[str]]:
+    """A header, and the proposal beside today's autoscaler, or else beside the usual ways."""
+    one, name = proposed(plan), plan.target.name
+    usable = one.tuning.meets_target and one.held_out.meets_target and not keeps_current(plan)
+    rivals = [plan.current] if plan.current else [plan["static"], plan.best_default]
+    labels = {x: "Today" if x is plan.current else x.name for x in rivals if x and x is not one}
+    labels[one] = f"{'Proposed' if usable else 'Best file'}: {one.file}"
+    rows = [["", "Servers", "Cost a day", name, f"{name} if {SLOWER:.0%} slower"]]
+    for x, label in labels.items():
+        later, slow = x.held_out, x.under_slower
+        rows.append(
+            [
+                label,
+                f"{later.mean_servers:,.2f}",
+                f"{(later.cost or 0) * 86_400 / plan.held_out.seconds:,.2f}",
+                _result(later.value, later.meets_target),
+                _result(slow.value, slow.meets_target) if slow else "",
+            ]
+        )
+    return rows if plan.price is not None else [[*row[:2], *row[3:]] for row in rows]
+
+
+def comparison_notes(plan: Plan) -> list[str]:
+    """How to read `comparison_rows`."""
+    notes = [f"These are replays of the held-out part. ! marks a miss of {plan.target}s."]
+    today = plan.current
+    if today and today.held_out.meets_target and not keeps_current(plan):
+        if not today.tuning.meets_target:
+            notes.append(f"On the tuning part, today's had {seconds(today.tuning.value)}.")
+        elif not today.robust:
+            notes.append("Today's failed tuning's replays with more requests or slower service.")
+    return notes + [note for note in plan.notes if note.startswith("Today's")][:1]
+
+
+def main_risks(plan: Plan) -> list[str]:
+    """What would most likely break the advice. Slower service is named whenever it does."""
+    one = plan.current if plan.current and keeps_current(plan) else proposed(plan)
+    if not (one.tuning.meets_target and one.held_out.meets_target):
+        return []
+    name, risks = plan.target.name, []
+    if one.under_slower and not one.under_slower.meets_target:
+        risks.append(under_slower(plan, one))
+    if one is plan.fallback:
+        risks.append("It was picked by looking at the held-out part, so check it on another log.")
+    if one.under_random and not one.under_random.meets_target:
+        risks.append(
+            f"It needs {plan.routing} routing. Behind a plain Kubernetes Service, {name} was "
+            f"{seconds(one.under_random.value)}: for that, plan again with --routing random."
+        )
+    if not one.robust:
+        risks.append("It failed some of tuning's replays with more requests or slower service.")
+    if (worst := one.held_out.value_interval[1]) > plan.target.seconds:
+        risks.append(f"In another replay {name} was {seconds(worst)}. Try a larger --margin.")
+    tried = f"Tuning allowed for {plan.rise:.0%} more requests."
+    return risks[:2] or [f"Traffic unlike the log's. {tried} {under_slower(plan, one)}"]
 
 
 def static_twins(plan: Plan) -> list[Candidate]:
@@ -32,7 +97,7 @@ def static_twins(plan: Plan) -> list[Candidate]:
     return [
         one
         for one in plan.candidates
-        if one not in (static, plan.recommended, plan.fallback, plan.best_default)
+        if one not in (static, plan.recommended, plan.fallback, plan.best_default, plan.current)
         and same(one.tuning, static.tuning)
         and same(one.held_out, static.held_out)
     ]
@@ -108,6 +173,8 @@ def table_terms(plan: Plan) -> list[tuple[str, str]]:
     if (name := plan.target.name).startswith("p"):
         terms.append((name, f"the response time that {name[1:]}% of the requests stay within"))
     terms.append(("File", "the YAML to apply. A candidate without one is there for comparison"))
+    if plan.current:
+        terms.append(("current", "the autoscaler that you run today"))
     if plan.hindsight:
         terms.append(("hindsight", "a schedule made by knowing every request in advance"))
     return terms
@@ -115,4 +182,8 @@ def table_terms(plan: Plan) -> list[tuple[str, str]]:
 
 def settings(plan: Plan) -> list[tuple[str, str]]:
     """Each tuned candidate's POLICY string."""
-    return [(one.name, str(one.policy)) for one in distinct_candidates(plan) if one.trials]
+    return [
+        (one.name, str(one.policy))
+        for one in distinct_candidates(plan)
+        if one.trials or one is plan.current
+    ]

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 # Tuned candidates often coincide. Markers of falling size all stay in view.
 _LOOKS = {
+    "current": ("X", INK, 15),
     "static": ("s", INK, 13),
     "hpa-default": ("o", VERMILION, 12),
     "keda-default": ("D", VERMILION, 5),
@@ -122,16 +123,13 @@ def timelines(plan: "Plan", names: Sequence[str] | None = None) -> Axes:
 
     - `plan`: the result of `mdpfarm.planning.plan`.
     - `names`: the candidates to draw. The default is the recommended one, its fallback if it has
-      one, and the best default.
+      one, and today's autoscaler or else the best default.
     """
     _require_plan(plan)
     if names is None:
-        default = next(one for one in plan.candidates if one.name.endswith("-default"))
-        names = [
-            one.name
-            for one in (plan.recommended, plan.fallback, plan.best_default or default)
-            if one
-        ]
+        default = next((one for one in plan.candidates if one.name.endswith("-default")), None)
+        rival = plan.current or plan.best_default or default
+        names = [one.name for one in (plan.recommended, plan.fallback, rival) if one]
     chosen = [plan[name] for name in dict.fromkeys([names] if isinstance(names, str) else names)]
     if not chosen:
         raise InputError("the list of candidates is empty. Name at least one.")

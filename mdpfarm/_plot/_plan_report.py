@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
     from mdpfarm._planning import Candidate, Plan
 
-_LONGEST_LABEL = 15
+_LONGEST_LABEL = 22
 _LIMITS = (
     "The held-out part is one sample of traffic. A margin is no guarantee for heavier days.",
     "A request takes the same time however many share its replica, and none times out.",
@@ -43,10 +43,16 @@ def report_of(plan: "Plan", name: str, wide_trade_off: bytes, wide_timelines: by
     written = _planning.tuned_manifests(plan, name)
     advised = (usable := _usable(plan)) and usable.file
     files = sorted(written.items(), key=lambda item: item[0] != advised)
-    decision, *reasons = plan.verdict
+    decision = _planning.decision(plan)[0]
+    reasons = [line for line in plan.verdict if line != decision]
+    header, *compared = _planning.comparison_rows(plan)
+    today = section(
+        "Today against proposed", table(header, compared), bullets(_planning.comparison_notes(plan))
+    )
     warnings = (f"Warning: {one}" for one in plan.warnings)
     return page(
         f"Plan for {plan.trace.headline}",
+        *[today] * (plan.current is not None),
         section(
             "What to do",
             element("p", element("strong", decision)),

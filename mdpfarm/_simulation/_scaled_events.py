@@ -60,7 +60,7 @@ def advance_scaled(
             path,
         )
         arrived, left, jobs = arrived + more, left + gone, counts[BUSY] + counts[WAITING]
-        memory[JOB_TIME] += part[_events.JOB_TIME]
+        memory[JOB_TIME] += part[_events.BUSY_TIME if scaler.reads_busy_time else _events.JOB_TIME]
         memory[ARRIVALS] += jobs - before + gone
         for column in range(len(sums)):
             sums[column], part[column] = sums[column] + part[column], 0.0

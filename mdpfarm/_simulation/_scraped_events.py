@@ -68,6 +68,7 @@ def serve_scaled(
     coming, work, part = borrowed((scrapes.never if draining else arrivals, works, scrapes.sums))
     gone, noted, levels = borrowed((departures, times, path))
     arrived, left = 0, 0
+    integral = _events.BUSY_TIME if scaler.reads_busy_time else _events.JOB_TIME
     for _ in range(_STOPS_PER_CALL):
         scrape, before = totals[_NEXT] * scrapes.beat - scrapes.delay, counts[JOBS]
         due = min(scrape, memory[DUE])
@@ -82,7 +83,7 @@ def serve_scaled(
         totals[_ARRIVALS] += jobs - before + fewer
         if stopped and scrape == due:
             row = int(totals[_NEXT]) & wrap
-            taken[row, _JOB_TIME] = totals[_JOB_TIME] + part[_events.JOB_TIME]
+            taken[row, _JOB_TIME] = totals[_JOB_TIME] + part[integral]
             taken[row, _ARRIVALS], taken[row, _JOBS] = totals[_ARRIVALS], jobs
             totals[_NEXT] += 1
         if stopped and memory[DUE] == due:
@@ -94,7 +95,7 @@ def serve_scaled(
             break
         if not stopped:
             break
-    totals[_JOB_TIME] += part[_events.JOB_TIME]
+    totals[_JOB_TIME] += part[integral]
     for column in range(len(sums)):
         sums[column], part[column] = sums[column] + part[column], 0.0
     return arrived, left

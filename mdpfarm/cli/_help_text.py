@@ -79,8 +79,8 @@ PAGES = {
         {
             "The service": "trace servers setup_time slots service_time service setup routing "
             "metric_delay",
-            "The goal": "target price margin",
-            "Tuning": "tune_share trials workers seed",
+            "The goal": "target price margin current min_servers only",
+            "Tuning": "tune_share trials workers seed details",
             "Names in the YAML": "name in_flight_metric arrivals_metric",
             **_LOG,
             **_OUTPUT,

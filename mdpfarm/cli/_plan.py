@@ -1,5 +1,6 @@
 """`mdpfarm plan`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -29,6 +30,10 @@ _ROUTING = "How requests reach replicas: queue, least-requests, round-robin or r
 _DELAY = "The age of what an autoscaler sees. Default: 15 s, but fresh for Knative."
 _IN_FLIGHT = "In the YAML, the gauge of requests that wait or are served."
 _ARRIVALS = "In the YAML, the counter of requests."
+_CURRENT = "The YAML of the HPA, ScaledObject or Knative Service in use, to compare with."
+_ONLY = "What you would run, among static, hpa, keda, knative, forecast, schedule and mdp."
+_DETAILS = "Also print every candidate, its settings and the assumptions."
+_UNNAMED = "my-service"
 
 
 @reads_trace
@@ -48,13 +53,17 @@ def plan(
     trials: Annotated[int | None, whole_option("N", "Settings to try for each autoscaler.")] = None,
     name: Annotated[
         str, typer.Option("--name", metavar="NAME", help="The service's name in the YAML.")
-    ] = "my-service",
+    ] = _UNNAMED,
     routing: Annotated[
         str, typer.Option("--routing", metavar="HOW", help=_ROUTING)
     ] = "least-requests",
     metric_delay: Annotated[float | None, time_option("TIME", _DELAY)] = None,
     in_flight_metric: Annotated[str | None, typer.Option(metavar="NAME", help=_IN_FLIGHT)] = None,
     arrivals_metric: Annotated[str | None, typer.Option(metavar="NAME", help=_ARRIVALS)] = None,
+    current: Annotated[Path | None, typer.Option(metavar="FILE", help=_CURRENT)] = None,
+    min_servers: Annotated[int, whole_option("N", "The fewest replicas.")] = 0,
+    only: Annotated[str | None, typer.Option(metavar="LIST", help=_ONLY)] = None,
+    details: Annotated[bool, typer.Option("--details", help=_DETAILS)] = False,
     workers: Annotated[int | None, whole_option("N", "Threads. Default: all cores.")] = None,
     seed: Seed = 0,
     out: Out = None,
@@ -87,10 +96,16 @@ def plan(
             workers=workers,
             in_flight_metric=in_flight_metric,
             arrivals_metric=arrivals_metric,
+            current=current,
+            name=name,
+            min_servers=min_servers,
+            only=only,
         )
         data = _output.as_json(result.to_dict())
-        files = _files(result, name, formats) | {"plan.json": data} if out else {}
-        return data if json else _summary(result, written=bool(out)), files, result.warnings
+        service_name = result.workload if result.workload and name == _UNNAMED else name
+        files = _files(result, service_name, formats) | {"plan.json": data} if out else {}
+        text = _summary(result, written=bool(out), details=details)
+        return data if json else text, files, result.warnings
 
     text, files, doubts = _work.run(work)
     _output.deliver(text, out, files, doubts, stale=_output.DEPLOYABLE)
@@ -112,13 +127,29 @@ def _files(result: "Plan", name: str, formats: list[str]) -> _output.Files:
     }
 
 
-def _summary(result: "Plan", *, written: bool) -> str:
-    hint = [] if written else ["Add --out FOLDER to write the YAML files and a report."]
+def _summary(result: "Plan", *, written: bool, details: bool = False) -> str:
+    title = "Today against proposed" if result.current else "Against the usual ways"
+    compared = _text.table(title, _planning.comparison_rows(result))
+    parts = [
+        _text.block("What to do", result.verdict if details else _planning.decision(result)),
+        _text.block(compared, _planning.comparison_notes(result)),
+    ]
+    risks = _planning.main_risks(result)
+    hints = ["Add --details for every candidate and assumption."] * (not details)
+    hints += ["Add --out FOLDER for the YAML and a report."] * (not written)
+    return _text.sections(
+        *(reversed(parts) if result.current else parts),
+        _text.block("Main risk", risks) if risks else "",
+        _details(result) if details else _text.block(result.trace.headline, []),
+        " ".join(hints),
+    )
+
+
+def _details(result: "Plan") -> str:
     table = _text.table("On the held-out part", _planning.candidate_rows(result))
     return _text.sections(
-        _text.block("What to do", [*result.verdict, *hint]),
         _text.block(result.trace.headline, _planning.problem(result)),
         _text.block(table, _planning.table_notes(result)),
         _text.table("Settings", _planning.settings(result)),
         _text.block("What was assumed", result.notes),
-    )
+    ).rstrip()

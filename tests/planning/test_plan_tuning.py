@@ -11,7 +11,7 @@ from mdpfarm._planning._exam import Check, Score
 from mdpfarm._planning._replay import Bench
 from mdpfarm._planning._search import search
 from mdpfarm._planning._traffic import heavier, hurried, likely_rise, reversed_in_time, stretches
-from mdpfarm._planning._tuner import Choice, recommended
+from mdpfarm._planning._tuner import FILES, Choice, recommended
 from mdpfarm._policies import Static
 from mdpfarm._simulation import Cluster, time_law
 from mdpfarm.planning import Target
@@ -103,6 +103,8 @@ def test_the_search_is_not_misled_by_a_biased_and_noisy_screen(bias):
 def test_the_simpler_candidate_wins_unless_the_gain_is_beyond_the_noise():
     def winner(cost, risk=0.5):
         scores = {"static": (1, 100), "reserve": (0, 50), "forecast": (risk, cost)}
-        return recommended([Choice(k, None, Score(*one), 0) for k, one in scores.items()]).name
+        return recommended(
+            [Choice(k, None, Score(*x), 0, FILES.get(k)) for k, x in scores.items()]
+        ).name
 
     assert (winner(99), winner(95), winner(60, risk=1.1)) == ("static", "forecast", "static")

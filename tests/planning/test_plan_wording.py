@@ -56,6 +56,7 @@ def staged(planned):
             robust=True,
             values=np.array([50.0] * 30 + [np.nan, 12, 11] + [7] * 27),
             under_random=one.file and measured(one.held_out, servers, 24.1),
+            under_slower=one.file and measured(one.held_out, servers, 1.3 * value),
         )
 
     def build(value=8, *, fallback=False, **changes):
