@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         refuse_for_farm,
         refuse_for_model,
     )
+    from mdpfarm._model._erlang import REACH, erlang_b
     from mdpfarm._model._farm import (
         CLOCK_KEYS,
         FILE_VERSION,

@@ -7,7 +7,7 @@ from mdpfarm._support import front_door
 if TYPE_CHECKING:
     from mdpfarm._planning._manifests import checked_name, cron_manifest, manifest, tuned_manifests
     from mdpfarm._planning._plan import plan
-    from mdpfarm._planning._replay import Replay, Timeline, replay
+    from mdpfarm._planning._replay import Bench, Replay, Timeline, replay
     from mdpfarm._planning._results import Candidate, Measure, Part, Plan
     from mdpfarm._planning._target import Target, as_target
     from mdpfarm._planning._wording import (

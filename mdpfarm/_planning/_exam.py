@@ -17,7 +17,7 @@ from mdpfarm._planning._replay import Bench
 from mdpfarm._planning._target import Target
 from mdpfarm._planning._traffic import within
 from mdpfarm._policies import Policy, Static
-from mdpfarm._simulation import ARRIVED, RESPONSE
+from mdpfarm._simulation import ARRIVED
 from mdpfarm._support import Floats
 
 _BLOCKS = 12
@@ -80,7 +80,7 @@ class Check:
         for bench in self._benches:
             assert bench.start
             passage = within(bench, farm).run(farm, policy, begin := bench.start.until)
-            arrived, took = passage.departures[:, ARRIVED], passage.departures[:, RESPONSE]
+            arrived, took = passage.departures[:, ARRIVED], passage.departures[:, passage.limited]
             requests += len(bench.arrivals) - len(bench.until(begin).arrivals)
             if percentile is not None:
                 arrived = arrived[took > self._limit.seconds]

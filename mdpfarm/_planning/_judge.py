@@ -79,12 +79,12 @@ class Judge(NamedTuple):
         count = len(timeline.jobs) // 10
         places = passage.departures[:, ARRIVED] * (count / timeline.edges[-1])
         places = np.minimum(places, count - 1).astype(np.uint8)
-        took = passage.departures[:, RESPONSE][np.argsort(places, kind="stable")]
+        took = passage.departures[:, passage.limited][np.argsort(places, kind="stable")]
         groups = np.split(took, np.bincount(places, minlength=count).cumsum()[:-1])
         return np.array([self.target.of(group) if len(group) else np.nan for group in groups])
 
     def _measure(self, passage: Passage, part: Part, room: float = 1.0) -> Measure:
-        responses, used = passage.responses(part.start), passage.server_seconds
+        responses, used = passage.responses(part.start, RESPONSE), passage.server_seconds
         shares = sorted({50.0, 95.0, 99.0, self.target.percentile or 50.0})
         mean = float(responses.mean())
         responses.sort()  # NumPy sorts faster than it selects several ranks.
@@ -92,6 +92,8 @@ class Judge(NamedTuple):
         low, high = responses[np.floor(ranks).astype(int)], responses[np.ceil(ranks).astype(int)]
         percentiles = dict(zip(shares, (low + (high - low) * (ranks % 1)).tolist(), strict=True))
         value = mean if self.target.percentile is None else percentiles[self.target.percentile]
+        if self.target.waiting:
+            value = self.target.of(passage.responses(part.start))
         return Measure(
             server_seconds=used,
             mean_servers=used / part.seconds,

@@ -13,6 +13,7 @@ import numpy as np
 from mdpfarm._model import Farm
 from mdpfarm._planning._replay import Bench
 from mdpfarm._planning._target import Target
+from mdpfarm._simulation import Cluster
 from mdpfarm._support import Floats, Ints, inlined, kernel
 
 _TICK = 15.0
@@ -40,10 +41,9 @@ def lateness(bench: Bench, farm: Farm, target: Target, most_sizes: int) -> Laten
     tick = _TICK * math.ceil(bench.end / _TICK / _MOST_TICKS)
     count = max(math.ceil(bench.end / tick), 1)
     ticks = np.minimum(bench.arrivals // tick, count - 1).astype(np.int64)
-    routing = bench.cluster.routing if bench.cluster else "queue"
-    blind = routing in ("random", "round-robin")
-    turns = np.arange(len(ticks))
-    if routing == "random":
+    way = (bench.cluster or Cluster("queue")).way
+    blind, turns = way.blind, np.arange(len(ticks))
+    if way.random:
         turns = np.random.default_rng(bench.seed).integers(1 << 40, size=len(ticks))
     mean = target.percentile is None
     limits = (math.inf, _PATIENCE_FOR_MEAN, 1.0) if mean else (1.0, 1.0, _WAIT_WEIGHT)
@@ -53,7 +53,7 @@ def lateness(bench: Bench, farm: Farm, target: Target, most_sizes: int) -> Laten
     times, works = bench.arrivals / target.seconds, bench.works / target.seconds
     for size, row in zip(sizes, table, strict=True):
         shape = (size, farm.slots) if blind and size else (1, size * farm.slots)
-        _serve(times, works, ticks, turns, np.zeros(shape), *limits, row)
+        _serve(times, works, ticks, turns, np.zeros(shape), *limits, target.waiting, row)
     return Lateness(tick, sizes, np.ascontiguousarray(table.T))
 
 
@@ -81,6 +81,7 @@ def _serve(
     deadline: float,
     patience: float,
     weight: float,
+    waiting: bool,
     row: Floats,
 ) -> None:
     """Add each request's lateness to its tick. `free[q]` is a heap of when queue q's slots end."""
@@ -89,7 +90,8 @@ def _serve(
         queue = turns[k] % queues if queues > 1 else 0
         wait = max(free[queue, 0] - times[k], 0.0) if slots else np.inf
         if wait > 0:
-            late = works[k] <= deadline < wait + works[k] and deadline < np.inf
+            own = 0.0 if waiting else works[k]
+            late = own <= deadline < wait + own and deadline < np.inf
             row[ticks[k]] += late + weight * min(wait, patience)
         if wait <= patience:
             _replace_least(free, queue, times[k] + wait + works[k])

@@ -4,15 +4,8 @@ import textwrap
 
 from mdpfarm._autoscalers import Autoscaler, KEDAForecast, KEDALearned, Workload
 from mdpfarm._planning._results import Candidate, Measure, Plan
+from mdpfarm._simulation import Cluster
 
-_ROUTINGS = {
-    "queue": "one queue that all replicas take their requests from",
-    "least-requests": (
-        "least-requests routing, which sends each request to the replica with the fewest in flight"
-    ),
-    "round-robin": "round-robin routing, which sends requests to the replicas in turn",
-    "random": "no more than the random routing of a plain Kubernetes Service",
-}
 _SOFTWARE = {
     "hpa": "the count of requests in flight, served through an external metrics adapter",
     "keda": "KEDA, and a Prometheus gauge of the requests in flight",
@@ -26,16 +19,16 @@ _ADD_ONS = {"keda": "KEDA", "knative": "Knative"}
 
 def routing(plan: Plan, one: Candidate) -> str:
     """The routing that was replayed, and the result under a plain Service's."""
-    text = f"It needs {_ROUTINGS[plan.routing]}."
+    cluster = Cluster(plan.routing, proxies=plan.proxies)
+    text = f"It needs {cluster.needs}."
     if one.policy.family == "knative":
         text = (
             "While Knative's activator is in the path, it gives all replicas one queue. Otherwise "
-            f"this needs {_ROUTINGS[plan.routing]}."
+            f"this needs {cluster.needs}."
         )
-    if plan.routing == "random" or one.under_random is None:
+    if cluster.way.random or one.under_random is None:
         return text
-    if plan.routing == "least-requests":
-        text += " Most proxies take turns unless told otherwise: that is --routing round-robin."
+    text += cluster.way.caveat
     advice = " For that routing, plan again with --routing random."
     return (
         f"{text} Under the random routing of a plain Kubernetes Service, it "

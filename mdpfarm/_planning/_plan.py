@@ -21,7 +21,17 @@ from mdpfarm._planning._target import Target, as_target
 from mdpfarm._planning._traffic import SLOWER, Traffic
 from mdpfarm._planning._tuner import Tuner, allowed, recommended
 from mdpfarm._simulation import TimeLike, checked_seed, cluster_for, replaced, time_law
-from mdpfarm._support import Floats, InputError, PathLike, real, report, shown, time_value, whole
+from mdpfarm._support import (
+    Floats,
+    InputError,
+    PathLike,
+    real,
+    report,
+    shown,
+    time_value,
+    warn_unused,
+    whole,
+)
 from mdpfarm._times import Distribution
 from mdpfarm._traces import Trace, as_trace, fit
 
@@ -46,6 +56,8 @@ def plan(
     trials: int | None = None,
     seed: int = 0,
     routing: str = "least-requests",
+    proxies: int = 1,
+    slowdown: float = 0.0,
     metric_delay: float | str | None = None,
     workers: int | None = None,
     in_flight_metric: str | None = None,
@@ -66,6 +78,7 @@ def plan(
     - `servers`: the most servers that may run.
     - `setup_time`: the time that a server takes to start, also called its cold start.
     - `target`: the limit on response times, such as "p95=2" (95% within 2 seconds) or "mean=500ms".
+      "wait:p80=20s" limits the time before service starts.
     - `slots`: how many requests a server serves at once.
     - `service_time`, `service`: the mean and the distribution of service times, for a trace that
       has none. The distribution is exponential by default.
@@ -75,7 +88,7 @@ def plan(
     - `price`: the price of a server-hour, to have costs in money.
     - `trials`: how many settings of each autoscaler to try.
     - `seed`: the same seed gives the same plan.
-    - `routing`: how a request picks its server, as in `mdpfarm.simulate`.
+    - `routing`, `proxies`, `slowdown`: as in `mdpfarm.simulate`.
     - `metric_delay`: the age of the measurements that autoscalers see. The default is 15 seconds,
       but they are fresh for Knative.
     - `workers`: the number of threads, by default one for each core. It doesn't change the result.
@@ -102,8 +115,11 @@ def plan(
     servers, slots = whole("servers", servers, least=1), whole("slots", slots, least=1)
     in_flight_metric = checked_metric("in-flight metric", in_flight_metric)
     arrivals_metric = checked_metric("arrivals metric", arrivals_metric)
-    cluster = cluster_for("least-requests" if routing is None else routing, metric_delay)
+    routing = "least-requests" if routing is None else routing
+    cluster = cluster_for(routing, metric_delay, proxies, slowdown)
     assert cluster
+    cluster = cluster._replace(waits=goal.waiting)
+    warn_unused(*cluster.unused(slots))
     names, least = allowed(only), whole("min servers", min_servers, least=0)
     if least > servers:
         raise InputError(f"min servers {least} is over --servers. Use at most {servers}.")
@@ -153,6 +169,8 @@ def plan(
         price=price,
         seed=seed,
         routing=cluster.routing,
+        proxies=cluster.proxies,
+        slowdown=cluster.slowdown,
         metric_delay=_USUAL_DELAY if cluster.metric_delay is None else cluster.metric_delay,
         in_flight_metric=in_flight_metric,
         arrivals_metric=arrivals_metric,
@@ -172,7 +190,7 @@ def plan(
         notes=notes,
         warnings=tuple(doubts),
     )
-    unqueued = goal.of(early.works[early.arrivals > first.start])
+    unqueued = 0.0 if goal.waiting else goal.of(early.works[early.arrivals > first.start])
     assumed = serving is not None and service is None
     verdict = _verdict.verdict(found, tuner.floor(), unqueued, assumed=assumed)
     return dataclasses.replace(found, verdict=verdict)

@@ -29,6 +29,7 @@ from mdpfarm._simulation import (
     SETUP_TIME,
     SUMS,
     SWITCHES,
+    WAITED,
     Cluster,
     ClusterSimulator,
     Simulator,
@@ -37,7 +38,16 @@ from mdpfarm._simulation import (
     checked_seed,
     time_law,
 )
-from mdpfarm._support import Columns, Floats, InputError, Tabular, percent, shown, time_value
+from mdpfarm._support import (
+    Columns,
+    Floats,
+    InputError,
+    Tabular,
+    percent,
+    shown,
+    time_value,
+    warn_unused,
+)
 from mdpfarm._times import Distribution
 from mdpfarm._traces import Trace, require_trace
 
@@ -102,7 +112,10 @@ class Replay(Tabular):
 
 
 class Passage(NamedTuple):
-    """A run's sums after the warm-up, and a row (RESPONSE, ARRIVED) for every request."""
+    """A run's sums after the warm-up, and a row (RESPONSE, ARRIVED) for every request.
+
+    Under a target on waiting, the rows also have WAITED.
+    """
 
     server_seconds: float
     starts: int
@@ -110,9 +123,15 @@ class Passage(NamedTuple):
     timeline: Timeline | None
     cancelled: int = 0  # starts that were called off; only a cluster counts them
 
-    def responses(self, after: float) -> Floats:
-        """Of the requests that came `after` that time."""
-        return self.departures[:, RESPONSE][self.departures[:, ARRIVED] > after]
+    @property
+    def limited(self) -> int:
+        """The column that the target limits."""
+        return WAITED if self.departures.shape[1] > WAITED else RESPONSE
+
+    def responses(self, after: float, column: int | None = None) -> Floats:
+        """Of the requests that came `after` that time: the times that the target limits."""
+        times = self.departures[:, self.limited if column is None else column]
+        return times[self.departures[:, ARRIVED] > after]
 
 
 class Bench(NamedTuple):
@@ -155,10 +174,8 @@ class Bench(NamedTuple):
 
     def run(self, farm: Farm, policy: Policy, warm_up: float, *, timeline: bool = False) -> Passage:
         """Serve every request. The sums run from the time `warm_up` to the end."""
-        simulator, log = (
-            self._simulator(farm, policy),
-            RunLog(len(self.arrivals), self.end, timeline),
-        )
+        simulator, waits = self._simulator(farm, policy), bool(self.cluster and self.cluster.waits)
+        log = RunLog(len(self.arrivals), self.end, timeline, waits)
         sums, unused = np.zeros((2, SUMS))
         early = int(np.searchsorted(self.arrivals, warm_up, side="right"))
         log.serve(simulator, self.arrivals[:early], self.works[:early], max(warm_up, 0.0), unused)
@@ -228,6 +245,8 @@ def replay(
     seed: int = 0,
     routing: str | None = None,
     metric_delay: float | str | None = None,
+    proxies: int = 1,
+    slowdown: float = 0.0,
 ) -> Replay:
     """Serve a trace's requests under one policy, and record what happens. Times are in seconds.
 
@@ -239,7 +258,8 @@ def replay(
       `service` is used only if the trace has no service times.
     - `warm_up`: the seconds at the start that aren't measured.
     - `seed`: the same seed gives the same random times.
-    - `routing`, `metric_delay`: either makes the farm a cluster, as in `mdpfarm.simulate`.
+    - `routing`, `metric_delay`, `proxies`, `slowdown`: any of these makes the farm a cluster, as
+      in `mdpfarm.simulate`.
 
     Here the second request waits for the first:
 
@@ -254,7 +274,8 @@ def replay(
     remedy = "Leave it out: a replay has the trace's own load, and constant setups by default"
     require_only(farm, "a replay", SLOTS, MAX_STARTING, NO_CANCEL, SLEEP, BURSTS, remedy=remedy)
     chosen, warm_up = fitting_policy(farm, policy), time_value("warm-up", warm_up, zero=True)
-    cluster = checked_cluster(farm, [chosen], routing, metric_delay)
+    cluster = checked_cluster(farm, [chosen], routing, metric_delay, proxies, slowdown)
+    warn_unused(*(cluster.unused(farm.slots) if cluster else ()))
     if isinstance(chosen, Autoscaler):
         require_ticks(trace.duration, "Use a part of the trace")
     serving = service_law(trace, service, 1 / farm.service_rate)

@@ -145,6 +145,8 @@ class Plan(Tabular):
     workload: str | None = None
     hindsight: Hindsight | None = None
     routing: str = "queue"
+    proxies: int = 1
+    slowdown: float = 0.0
     metric_delay: float = 0.0
     in_flight_metric: str | None = None
     arrivals_metric: str | None = None
@@ -174,6 +176,8 @@ class Plan(Tabular):
             "current": self.current and self.current.name,
             "hindsight": self.hindsight and self.hindsight.to_dict(),
             "routing": self.routing,
+            "proxies": self.proxies,
+            "slowdown": self.slowdown,
             "metric_delay": self.metric_delay,
             "verdict": list(self.verdict),
             "candidates": [one.to_dict() for one in self.candidates],
@@ -203,5 +207,5 @@ class Plan(Tabular):
     def _legend(self) -> str:
         return (
             "These are measured on the held-out part of the trace, which tuning didn't see. "
-            f"The value is the {self.target.name} of the response times, in seconds."
+            f"The value is the {self.target._statistic} {self.target._quantity}, in seconds."
         )

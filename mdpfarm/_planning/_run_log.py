@@ -11,9 +11,9 @@ _BINS = 600
 class RunLog:
     """Feeds a simulator, and keeps its departures and, if asked, the areas under its path."""
 
-    def __init__(self, requests: int, end: float, timeline: bool) -> None:
+    def __init__(self, requests: int, end: float, timeline: bool, waits: bool) -> None:
         room = (1 << 20) + requests if timeline else 0
-        self.departures, self._left = np.empty((requests, 2)), 0
+        self.departures, self._left = np.empty((requests, 2 + waits)), 0
         self._times, self._path = np.empty(room), np.empty((3, room), np.int64)
         self._end, self._areas = end, np.zeros((3, _BINS + 1))
 

@@ -1,4 +1,4 @@
-"""A limit on response times."""
+"""A limit on response times, or on waits."""
 
 import re
 from dataclasses import dataclass
@@ -15,15 +15,19 @@ from mdpfarm._support import (
     time_value,
 )
 
-_SPELLING = re.compile(r"\s*(?:mean|p([\d.]+))\s*(?:<=|[=<])\s*(\S.*)", re.IGNORECASE)
+_SPELLING = re.compile(r"\s*(wait\s*:\s*)?(?:mean|p([\d.]+))\s*(?:<=|[=<])\s*(\S.*)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Target(Displayed):
-    """That `percentile` of the response times, or with None their mean, is at most `seconds`."""
+    """That `percentile` of the response times, or with None their mean, is at most `seconds`.
+
+    With `waiting`, the limit is on the time before service starts.
+    """
 
     percentile: float | None
     seconds: float
+    waiting: bool = False
 
     def __post_init__(self) -> None:
         if self.percentile is not None:
@@ -32,8 +36,16 @@ class Target(Displayed):
 
     @property
     def name(self) -> str:
-        """As in "p95" or "mean"."""
+        """As in "p95", "mean" or "wait:p80"."""
+        return "wait:" * self.waiting + self._statistic
+
+    @property
+    def _statistic(self) -> str:
         return "mean" if self.percentile is None else f"p{self.percentile:.12g}"
+
+    @property
+    def _quantity(self) -> str:
+        return "wait" if self.waiting else "response time"
 
     def of(self, response_times: Floats) -> float:
         """The statistic that it limits."""
@@ -50,7 +62,11 @@ def as_target(value: object) -> Target:
     if isinstance(value, Target):
         return value
     if not (match := _SPELLING.fullmatch(str(value))):
-        raise InputError(f"target {shown(value)} can't be read. Write it as in p95=2.5 or mean=1.")
-    share, limit = match.groups()
+        raise InputError(
+            f"target {shown(value)} can't be read. Write it as in p95=2.5 or mean=1, or for the "
+            "time before service as in wait:p80=20s."
+        )
+    waiting, share, limit = match.groups()
     seconds = time_value("target", limit)
-    return Target(percentile=percent(number_or_text(share)) if share else None, seconds=seconds)
+    percentile = percent(number_or_text(share)) if share else None
+    return Target(percentile=percentile, seconds=seconds, waiting=bool(waiting))

@@ -14,6 +14,7 @@ from mdpfarm._planning._case import (
 from mdpfarm._planning._results import Candidate, Part, Plan
 from mdpfarm._planning._target import Target
 from mdpfarm._policies import Static
+from mdpfarm._simulation import ROUTINGS
 
 _FEWEST_BEYOND = 20
 _FEWEST_SETUPS = 5
@@ -100,7 +101,7 @@ def _unreachable(plan: Plan, floor: float, unqueued: float, assumed: bool) -> st
         )
     if unqueued > limit:
         return f"{failure}: {alone}, and no scaling can change that. Speed it up, or {looser}."
-    better = ", route by least requests" * (plan.routing in ("random", "round-robin"))
+    better = ", route by least requests" * ROUTINGS[plan.routing].blind
     return (
         f"{failure}: with all the servers on, {target.name} is {_needs.seconds(floor)}. "
         f"Allow more --servers{better}, or {looser}."

@@ -112,7 +112,7 @@ def _scatter(ax: Axes, plan: "Plan", *, held_out: bool) -> None:
             fontsize=8,
         )
     ax.set(xscale="log", yscale="log", xlabel="Mean servers paid for")
-    ax.set_ylabel(f"{target.name} of response time (s)")
+    ax.set_ylabel(f"{target._statistic} of {target._quantity} (s)")
     ax.set_title("Held out" if held_out else "In tuning", fontsize=10, loc="left")
     ax.margins(0.08, 0.14)
     plain_ticks(ax.xaxis, ax.yaxis)

@@ -6,7 +6,7 @@ from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
     from mdpfarm._simulation._arrivals import arrival_rate, arrival_times, as_arrivals
-    from mdpfarm._simulation._cluster import ROUTINGS, Cluster, checked_cluster, cluster_for
+    from mdpfarm._simulation._cluster import Cluster, checked_cluster, cluster_for
     from mdpfarm._simulation._cluster_simulator import ClusterSimulator
     from mdpfarm._simulation._events import (
         ARRIVED,
@@ -16,12 +16,14 @@ if TYPE_CHECKING:
         SETUP_TIME,
         SUMS,
         SWITCHES,
+        WAITED,
     )
     from mdpfarm._simulation._histogram import Histogram
     from mdpfarm._simulation._length import checked_seed
     from mdpfarm._simulation._model_simulation import ModelIntervals, ModelSimulation
     from mdpfarm._simulation._result import Simulation
     from mdpfarm._simulation._results import Difference, Intervals, SamplePath
+    from mdpfarm._simulation._routings import ROUTINGS
     from mdpfarm._simulation._simulate import simulate, simulate_all, warnings_of
     from mdpfarm._simulation._simulator import CHUNK, Simulator
     from mdpfarm._simulation._statistics import (

@@ -12,7 +12,8 @@ import numpy as np
 from mdpfarm._policies import NEVER, Rules
 from mdpfarm._simulation import _events, _fleet
 from mdpfarm._simulation._events import decision
-from mdpfarm._simulation._fleet import BUSY, FIRST, JOBS, LEAVING, NOBODY, ON, QUEUE, SHARED, Fleet
+from mdpfarm._simulation._fleet import BUSY, FIRST, JOBS, LEAVING, NOBODY, ON, SHARED, Fleet
+from mdpfarm._simulation._routings import QUEUE
 from mdpfarm._simulation._serving import ROOT, earlier
 from mdpfarm._simulation._timers import DRAWN, IDLE, RUNNING, SETUP, Timers, next_ring, resize, ring
 from mdpfarm._support import Floats, Ints, borrowed, inlined, kernel
@@ -120,11 +121,16 @@ def serve(
         while replicas[SHARED, FIRST] != NOBODY and counts[ON] and counts[BUSY] < seats:
             if full or (routing != QUEUE and rings == now):
                 break
-            place = _fleet.routed(counts, loads, routing)
+            if len(fleet.seen):
+                place = _fleet.routed_by_proxy(counts, loads, fleet.seen, routing)
+            else:
+                place = _fleet.routed(counts, loads, routing)
             full = routing == QUEUE and loads[place] >= slots
             if not full:
                 work, entered = _fleet.pop(fleet, SHARED)
                 _fleet.give(fleet, place, work, entered, now)
+                if fleet.detailed:
+                    _fleet.note_given(fleet, place, now)
 
         busy, paid, noted = counts[BUSY], counts[ON] + counts[LEAVING], own[NOTED]
         if noted < len(times):
@@ -151,6 +157,11 @@ def serve(
             departures[left, _events.RESPONSE] = response
             departures[left, _events.ARRIVED] = serving.arrived[seat]
             total, squares, left = total + response, squares + response * response, left + 1
+            if fleet.detailed:
+                if departures.shape[1] > _events.WAITED:
+                    waited = fleet.notes[seat, _fleet.STARTED] - serving.arrived[seat]
+                    departures[left - 1, _events.WAITED] = waited
+                _fleet.note_finishing(fleet, seat, now)
             _fleet.finish(fleet, seat, now)
             full = False
         elif stop == then:

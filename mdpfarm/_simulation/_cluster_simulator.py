@@ -9,7 +9,7 @@ from mdpfarm._autoscalers import REPLICAS, Autoscaler, Scaler, Start, scaler_for
 from mdpfarm._model import Farm
 from mdpfarm._policies import Policy
 from mdpfarm._simulation import _fleet, _timers
-from mdpfarm._simulation._cluster import ROUTINGS, Cluster, delay_of
+from mdpfarm._simulation._cluster import Cluster, delay_of
 from mdpfarm._simulation._cluster_events import (
     BY_RULES,
     CANCELLED,
@@ -19,6 +19,7 @@ from mdpfarm._simulation._cluster_events import (
     Site,
     serve,
 )
+from mdpfarm._simulation._routings import AT_RANDOM
 from mdpfarm._simulation._scraped_events import Scrapes, no_scrapes, serve_scaled
 from mdpfarm._simulation._simulator import Draws, starting_rules
 from mdpfarm._support import Floats, Ints, require_memory
@@ -44,12 +45,14 @@ class ClusterSimulator:
         shift: float = 0.0,
     ) -> None:
         servers, rules = farm.servers, starting_rules(policy, farm)
-        require_memory(f"a simulation of {servers:,} servers", 300 * servers, "Use fewer servers")
+        rule, proxies = cluster.way.rule, cluster.views
+        needed = (300 + 8 * proxies) * servers
+        require_memory(f"a simulation of {servers:,} servers", needed, "Use fewer servers")
         counts, on = (
             np.zeros(NOTED + 1, np.int64),
             max(rules.static(), start.servers if start else 0),
         )
-        counts[WANTED], counts[ROUTING] = BY_RULES, ROUTINGS.index(cluster.routing)
+        counts[WANTED], counts[ROUTING] = BY_RULES, rule
         self._scaled: tuple[Scaler, Scrapes] | None = None
         linger, wakes = 0.0, False
         if isinstance(policy, Autoscaler):
@@ -63,12 +66,14 @@ class ClusterSimulator:
             beat = own.beat or min(max(own.first_tick, 1.0), 3600.0)
             self._scaled = scaler, no_scrapes(beat, delay, shift, int(counts[ROUTING]))
             on, linger, wakes = int(scaler.memory[REPLICAS]), own.linger, own.wakes
-        luck = int(streams[1].spawn(1)[0].integers(1 << 62)) if cluster.routing == "random" else 0
-        fleet = _fleet.fleet_of(on, servers, farm.slots, luck)
+        draws = rule >= AT_RANDOM or proxies > 1
+        luck = int(streams[1].spawn(1)[0].integers(1 << 62)) if draws else 0
+        details = proxies, cluster.slowdown, cluster.waits
+        fleet = _fleet.fleet_of(on, servers, farm.slots, luck, *details)
         self._draws = Draws(servers, {_timers.SETUP: setup, _timers.IDLE: idle_wait}, streams)
         settings = farm.cancel, cluster.drain, linger, wakes
         self._site = Site(rules, *settings, np.zeros(1), counts, fleet, self._draws.timers)
-        self._departures = np.empty((0, 2))
+        self._departures = np.empty((0, 2 + cluster.waits))
 
     @property
     def jobs(self) -> int:
@@ -96,7 +101,7 @@ class ClusterSimulator:
         if (jobs := self.jobs + len(arrivals)) > len(self._departures):
             remedy = "Lower the load or the thresholds"
             require_memory(f"a queue of {jobs:,} jobs", 128 * jobs, remedy)
-            self._departures = np.empty((2 * jobs, 2))
+            self._departures = np.empty((2 * jobs, self._departures.shape[1]))
         self._draws.refill()
         site = self._site = self._site._replace(fleet=_fleet.with_room(self._site.fleet))
         after = sums, self._departures, times, path

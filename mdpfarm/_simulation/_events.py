@@ -34,7 +34,7 @@ ON, BUSY, WAITING, HEAD, STARTING, DORMANT, PHASE, CHANGES, NOTED = range(9)
 DURATION, JOB_TIME, BUSY_TIME, IDLE_TIME, SETUP_TIME, SLEEP_TIME, SWITCHES = range(7)
 DEPARTURES, RESPONSES, SQUARES, SUMS = range(7, 11)
 WORK, ARRIVED = range(2)
-RESPONSE = 0  # A row of `departures` is (RESPONSE, ARRIVED).
+RESPONSE, WAITED = 0, 2  # A row of `departures` is (RESPONSE, ARRIVED). A cluster can add WAITED.
 
 
 class State(NamedTuple):

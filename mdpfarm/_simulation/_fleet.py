@@ -5,23 +5,28 @@ in which they became ready. One that is *leaving* gets no more requests, and its
 once it has served its own and has lingered. Row SHARED is the queue in front of all replicas.
 
 Waiting requests, free rows and lingering replicas are linked lists, which end at NOBODY.
+
+Several proxies, slowdown and measured waits need more bookkeeping. It is done by `note_given` and
+`note_finishing`, which only a `detailed` fleet calls.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from mdpfarm._simulation._routings import AT_RANDOM, IN_TURN, QUEUE
 from mdpfarm._simulation._serving import Serving, nobody_served, set_end, youngest
 from mdpfarm._support import Floats, Ints, inlined, kernel
 
-QUEUE, LEAST_REQUESTS, ROUND_ROBIN, RANDOM = range(4)
 NOBODY = SHARED = 0
 # Entries of `Fleet.counts`. BUSY counts the requests in service, and JOBS all those in flight.
 ON, LEAVING, BUSY, JOBS = range(4)
-TURN, LUCK, FREE_ROW, FREE_LINK, FIRST_LINGERING, LAST_LINGERING = range(4, 10)
+TURN, LUCK, PROXY, FREE_ROW, FREE_LINK, FIRST_LINGERING, LAST_LINGERING = range(4, 11)
 # Columns of `Fleet.replicas`. LOAD counts its requests, and FIRST and LAST are its queue's ends.
-PLACE, LOAD, FIRST, LAST, NEXT, LINGERS = range(6)
-WORK, ARRIVED = range(2)
+# SEATED heads the list of its seats, which are numbered from 1 so that growth doesn't move them.
+PLACE, LOAD, FIRST, LAST, NEXT, SEATED, LINGERS = range(7)
+WORK, ARRIVED, SENDER = range(3)
+STARTED, NEIGHBOUR = range(2)  # With SENDER, the columns of `Fleet.notes`.
 _PLACE_BITS = 30
 _PLACES = (1 << _PLACE_BITS) - 1
 
@@ -35,20 +40,29 @@ class Fleet(NamedTuple):
     loads: Ints  # by place, its LOAD; the last entry is the place of all that are leaving
     replicas: Ints
     linger_ends: Floats  # by replica
-    requests: Floats  # by link, the (WORK, ARRIVED) of a request that waits
+    requests: Floats  # by link, the (WORK, ARRIVED, SENDER) of a request that waits
     links: Ints  # by link, the next one
     serving: Serving
     owners: Ints  # by seat, the replica
+    notes: Floats  # by seat
+    seen: Ints  # by proxy, its own `loads` and then its TURN; empty if one proxy sees all
+    slowdown: float
+    detailed: bool
 
 
-def fleet_of(on: int, servers: int, slots: int, luck: int) -> Fleet:
-    """With `on` replicas ready, and no requests. `luck` seeds random routing."""
+def fleet_of(
+    on: int, servers: int, slots: int, luck: int, proxies: int, slowdown: float, waits: bool
+) -> Fleet:
+    """With `on` replicas ready, and no requests. `luck` seeds the random choices."""
     counts, places = np.zeros(LAST_LINGERING + 1, np.int64), np.arange(servers + 1, dtype=np.int64)
     replicas = np.zeros((on + 1, LINGERS + 1), np.int64)
     counts[ON], counts[LUCK], replicas[1:, PLACE] = on, luck, places[:on]
-    lists = np.full(on + 1, np.inf), np.zeros((1, 2)), np.zeros(1, np.int64)
-    seats = nobody_served(16), np.zeros(32, np.int64)
-    return with_room(Fleet(slots, counts, places + 1, 0 * places, replicas, *lists, *seats))
+    lists = np.full(on + 1, np.inf), np.zeros((1, 3)), np.zeros(1, np.int64)
+    seats = nobody_served(16), np.zeros(32, np.int64), np.zeros((32, 3))
+    seen = np.zeros((proxies if proxies > 1 else 0, servers + 2), np.int64)
+    details = seen, float(slowdown), proxies > 1 or slowdown > 0 or waits
+    fleet = Fleet(slots, counts, places + 1, 0 * places, replicas, *lists, *seats, *details)
+    return with_room(fleet)
 
 
 def with_room(fleet: Fleet) -> Fleet:
@@ -67,7 +81,9 @@ def with_room(fleet: Fleet) -> Fleet:
         serving, owners = nobody_served(2 * seats), np.zeros(4 * seats, np.int64)
         _move_seats(fleet.serving, serving)
         owners[2 * seats : 3 * seats] = fleet.owners[seats:]
-        fleet = fleet._replace(serving=serving, owners=owners)
+        notes = np.zeros((4 * seats, 3))
+        notes[2 * seats : 3 * seats] = fleet.notes[seats:]
+        fleet = fleet._replace(serving=serving, owners=owners, notes=notes)
     return fleet
 
 
@@ -94,15 +110,34 @@ def emptiest(loads: Ints, on: int, turn: int) -> int:
 
 
 @inlined
-def routed(counts: Ints, loads: Ints, routing: int) -> int:
+def _drawn(counts: Ints, size: int) -> int:
+    """One of `range(size)`, by the top bits of Knuth's linear congruential generator."""
+    counts[LUCK] = counts[LUCK] * 6364136223846793005 + 1442695040888963407
+    return (((int(counts[LUCK]) >> 33) & 0x7FFFFFFF) * size) >> 31
+
+
+@inlined
+def routed(counts: Ints, loads: Ints, rule: int) -> int:
     """The place that the next request goes to."""
     on, turn = int(counts[ON]), int(counts[TURN])
-    if routing == RANDOM:  # Knuth's linear congruential generator, of which the top bits are good.
-        counts[LUCK] = counts[LUCK] * 6364136223846793005 + 1442695040888963407
-        return (((int(counts[LUCK]) >> 33) & 0x7FFFFFFF) * on) >> 31
-    if routing == ROUND_ROBIN:
+    if rule >= AT_RANDOM:
+        place = _drawn(counts, on)
+        for _ in range(rule - 1):
+            other = _drawn(counts, on)
+            place = other if loads[other] < loads[place] else place
+        return place
+    if rule == IN_TURN:
         return turn if turn < on else 0
     return emptiest(loads, on, turn)
+
+
+@kernel
+def routed_by_proxy(counts: Ints, loads: Ints, seen: Ints, rule: int) -> int:
+    """As `routed`, by a random proxy that knows only of its own requests."""
+    proxy = counts[PROXY] = _drawn(counts, len(seen))
+    if rule != QUEUE:
+        loads, counts[TURN] = seen[proxy], seen[proxy, -1]
+    return routed(counts, loads, rule)
 
 
 @inlined
@@ -161,6 +196,58 @@ def finish(fleet: Fleet, seat: int, now: float) -> None:
 
 
 @kernel
+def note_given(fleet: Fleet, place: int, now: float) -> None:
+    """After `give`: the proxy counts the request, and if it has a slot, its replica slows down."""
+    row, load, proxy = fleet.ready[place], fleet.loads[place], fleet.counts[PROXY]
+    if len(fleet.seen):
+        fleet.seen[proxy, place] += 1
+        fleet.seen[proxy, -1] = place + 1
+    if load > fleet.slots:
+        fleet.requests[fleet.replicas[row, LAST], SENDER] = proxy
+        return
+    serving, seat = fleet.serving, fleet.serving.vacant[fleet.counts[BUSY] - 1]
+    fleet.notes[seat, STARTED], fleet.notes[seat, SENDER] = now, proxy
+    if fleet.slowdown:
+        before = 1 + fleet.slowdown * max(load - 2, 0)
+        serving.ends[seat] = now + (serving.ends[seat] - now) * before  # like the others
+        fleet.notes[seat, NEIGHBOUR] = fleet.replicas[row, SEATED]
+        fleet.replicas[row, SEATED] = seat - len(serving.vacant) + 1
+        _stretch(fleet, row, now, (1 + fleet.slowdown * (load - 1)) / before)
+
+
+@kernel
+def note_finishing(fleet: Fleet, seat: int, now: float) -> None:
+    """Before `finish`: the reverse of `note_given`, or a handover to the replica's next request."""
+    notes, replicas, row, slowdown = fleet.notes, fleet.replicas, fleet.owners[seat], fleet.slowdown
+    if len(fleet.seen):
+        fleet.seen[int(notes[seat, SENDER]), replicas[row, PLACE]] -= 1
+    link, load = replicas[row, FIRST], replicas[row, LOAD]
+    if link != NOBODY:
+        notes[seat, STARTED], notes[seat, SENDER] = now, fleet.requests[link, SENDER]
+        fleet.requests[link, WORK] *= 1 + slowdown * (fleet.slots - 1)
+    elif slowdown:
+        offset = len(fleet.serving.vacant) - 1
+        other = replicas[row, SEATED] + offset
+        if other == seat:
+            replicas[row, SEATED] = int(notes[seat, NEIGHBOUR])
+        else:
+            while int(notes[other, NEIGHBOUR]) + offset != seat:
+                other = int(notes[other, NEIGHBOUR]) + offset
+            notes[other, NEIGHBOUR] = notes[seat, NEIGHBOUR]
+        _stretch(fleet, row, now, (1 + slowdown * (load - 2)) / (1 + slowdown * (load - 1)))
+
+
+@kernel
+def _stretch(fleet: Fleet, row: int, now: float, factor: float) -> None:
+    """What is left of each service on a replica takes `factor` times as long."""
+    serving, link = fleet.serving, fleet.replicas[row, SEATED]
+    while link != NOBODY:
+        seat = link + len(serving.vacant) - 1
+        set_end(serving.ends, serving.winners, seat, now + (serving.ends[seat] - now) * factor)
+        link = int(fleet.notes[seat, NEIGHBOUR])
+
+
+@kernel
 def add_replica(fleet: Fleet) -> None:
     """A setup has ended."""
     counts, row, place = fleet.counts, fleet.counts[FREE_ROW], fleet.counts[ON]
@@ -174,6 +261,9 @@ def remove_replica(fleet: Fleet, place: int, now: float, linger: float, drain: b
     counts, replicas, row = fleet.counts, fleet.replicas, fleet.ready[place]
     top = counts[ON] = counts[ON] - 1
     fleet.ready[place], fleet.loads[place] = fleet.ready[top], fleet.loads[top]
+    for proxy in range(len(fleet.seen)):
+        fleet.seen[proxy, place] = fleet.seen[proxy, top]
+        fleet.seen[proxy, top] = 0
     replicas[fleet.ready[top], PLACE] = place
     replicas[row, PLACE] = len(fleet.loads) - 1
     counts[LEAVING] += 1

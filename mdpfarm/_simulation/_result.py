@@ -41,6 +41,8 @@ class Simulation(Tabular):
     cycles: int | None = None
     routing: str | None = None
     metric_delay: float | None = None
+    proxies: int = 1
+    slowdown: float = 0.0
     _estimates: Mapping[str, Estimate] = field(repr=False, compare=False)
 
     _headline = "name cost cost_interval metrics.mean_response_time metrics.mean_power jobs"
@@ -68,7 +70,7 @@ class Simulation(Tabular):
 
     def to_dict(self) -> dict[str, object]:
         """The JSON output of `mdpfarm simulate`."""
-        cluster = {"routing": self.routing, "metric_delay": self.metric_delay}
+        cluster = {k: getattr(self, k) for k in ("routing", "metric_delay", "proxies", "slowdown")}
         return {
             "farm": self.farm.to_dict(),
             "beta": self.beta,

@@ -21,7 +21,8 @@ from mdpfarm._autoscalers import (
 )
 from mdpfarm._simulation import _events
 from mdpfarm._simulation._cluster_events import ROUTING, WANTED, Site, serve
-from mdpfarm._simulation._fleet import BUSY, JOBS, ON, QUEUE
+from mdpfarm._simulation._fleet import BUSY, JOBS, ON
+from mdpfarm._simulation._routings import QUEUE
 from mdpfarm._support import Floats, Ints, borrowed, kernel
 
 _STOPS_PER_CALL = 1 << 20

@@ -33,7 +33,7 @@ from mdpfarm._model import (
 )
 from mdpfarm._policies import AlwaysOn, Optimal, Policy, Rules, Static, Table
 from mdpfarm._simulation._arrivals import ArrivalsLike
-from mdpfarm._simulation._cluster import checked_cluster, delay_of
+from mdpfarm._simulation._cluster import checked_cluster, delay_of, require_throughput
 from mdpfarm._simulation._curve import few_cycles
 from mdpfarm._simulation._estimates import estimates, rare_setups, reported, run_doubts
 from mdpfarm._simulation._length import checked_length, checked_seed, run_together
@@ -77,6 +77,8 @@ def simulate(  # type: ignore[misc]
     workers: int = 1,
     routing: str | None = None,
     metric_delay: float | str | None = None,
+    proxies: int = 1,
+    slowdown: float = 0.0,
 ) -> Simulation | ModelSimulation:
     """Estimate what a policy achieves by running it on random jobs, with 95% confidence intervals.
 
@@ -100,11 +102,13 @@ def simulate(  # type: ignore[misc]
     - `precision`: a share such as 0.01. The run doubles until the intervals of the mean response
       time and the cost reach no further than that share of their values.
     - `workers`: the number of threads. It doesn't change the result.
-    - `routing`: how a request picks its server: "queue", "least-requests", "round-robin" or
-      "random".
+    - `routing`: how a request picks its server, such as "queue", "least-requests" or "random".
     - `metric_delay`: the age, in seconds, of the measurements that an autoscaler sees.
+    - `proxies`: how many proxies route the requests. Each sees only its own.
+    - `slowdown`: with n requests in a server's slots, each takes 1 + slowdown (n - 1) times as
+      long. 1 is processor sharing.
 
-    With either of the last two, the farm is a cluster: a request stays on its server, and a server
+    With any of the last four, the farm is a cluster: a request stays on its server, and a server
     that is removed first finishes its requests.
 
     On a farm with a tick, setups are constant by default, policies decide at the ticks, and
@@ -141,6 +145,8 @@ def simulate(  # type: ignore[misc]
         workers=workers,
         routing=routing,
         metric_delay=metric_delay,
+        proxies=proxies,
+        slowdown=slowdown,
     )[0]
 
 
@@ -171,6 +177,8 @@ def simulate_all(  # type: ignore[misc]
     workers: int = 1,
     routing: str | None = None,
     metric_delay: float | str | None = None,
+    proxies: int = 1,
+    slowdown: float = 0.0,
 ) -> tuple[Simulation | ModelSimulation, ...]:
     """As `simulate`, for each of `policies` on the very same jobs, in the order given.
 
@@ -205,22 +213,27 @@ def simulate_all(  # type: ignore[misc]
             percentiles=shares or None,
             routing=routing,
             metric_delay=metric_delay,
+            proxies=None if proxies == 1 else proxies,
+            slowdown=slowdown or None,
         )
         estimated = simulate_model(farm, given, labels, seed, jobs, warm_up, precision)
         for message in warnings_of(estimated):
             warnings.warn(message, SimulationWarning, stacklevel=level)
         return estimated
     chosen = [as_policy(one) for one in given]
-    cluster = checked_cluster(farm, chosen, routing, metric_delay)
+    options = routing, metric_delay, proxies, slowdown
+    cluster = checked_cluster(farm, chosen, *options)
     clocked = bool(farm.tick) or any(map(needs_clock, chosen))
     workload = workload_for(farm, arrivals, service, setup, clocked=clocked)
     farm, length = workload.farm, checked_length(workload, jobs, warm_up, precision)
     prices = prices_for(farm, beta, switch_cost)
     for one in chosen:
         fitting_policy(timed_farm(farm, one), one)
+        if cluster:
+            require_throughput(cluster, farm, one)
     actual = [_resolved(farm, one, prices) for one in chosen]
     farms = [timed_farm(farm, one) for one in actual]
-    checked_cluster(farm, actual, routing, metric_delay)  # The optimum's kind is known only now.
+    checked_cluster(farm, actual, *options)  # The optimum's kind is known only now.
     require_few_changes(workload.arrivals, (length.warm_up + length.jobs) / farm.arrival_rate)
     for timed in farms:
         require_few_ticks(timed, length.warm_up + length.jobs)
@@ -240,6 +253,7 @@ def simulate_all(  # type: ignore[misc]
             "the given arrivals replace the bursts",
         ),
         ("routing", routing is not None and farm.servers == 1, "there is only one server"),
+        *(cluster.unused(farm.slots) if cluster else ()),
     )
 
     spare = workers - len(rules)
@@ -300,6 +314,8 @@ def simulate_all(  # type: ignore[misc]
                 warnings=tuple(notes),
                 routing=cluster.routing if cluster else None,
                 metric_delay=delay_of(cluster, actual[k], farm) if cluster else None,
+                proxies=cluster.proxies if cluster else 1,
+                slowdown=cluster.slowdown if cluster else 0.0,
                 path=run.path(),
                 _estimates=found,
             )

@@ -1,13 +1,15 @@
 """Whether a fixed number of servers meets the target at a steady rate, and the fewest that do.
 
-Every routing comes down to one pool of replicas. A shared queue is one replica with all the slots.
-Under random routing each replica has a Poisson stream of its own, and under round-robin every n-th
-request of one. A formula is used where one is exact, and otherwise the pool is simulated.
+Every routing comes down to one pool of replicas. A shared queue is one replica with all the slots,
+unless replicas slow down. Under random routing each replica has a Poisson stream of its own, and
+under one proxy's round-robin every n-th request of one. A formula is used where one is exact, and
+otherwise the pool is simulated.
 """
 
 import math
 from collections.abc import Callable
 
+from mdpfarm._simulation import Cluster
 from mdpfarm._sizing._service import Service
 from mdpfarm._sizing._waits import BATCHES, Pool, Requests
 from mdpfarm._support import Floats, InputError
@@ -26,10 +28,11 @@ _LEAST_ALLOWANCE, _MOST_CV = 5e-5, 20
 
 
 class Capacity:
-    """What servers with these `slots` can carry under one `routing`."""
+    """What servers with these `slots` can carry in that `cluster`."""
 
-    def __init__(self, service: Service, slots: int, routing: str, seed: int) -> None:
-        self.service, self._slots, self._routing = service, slots, routing
+    def __init__(self, service: Service, slots: int, cluster: Cluster, seed: int) -> None:
+        self.service, self._slots, self._cluster = service, slots, cluster
+        self._throughput = cluster.throughput(slots)
         self._requests = Requests(service.law, seed)
         self._runs: dict[tuple[Pool, int], Floats] = {}
         self.simulated = 0  # requests, so far
@@ -69,13 +72,13 @@ class Capacity:
 
     def fewest(self, rate: float, guess: int | None = None) -> int | None:
         """The fewest servers that meet the target, or None if over `MOST_SERVERS` are needed."""
-        busy = rate * self.service.law.mean / self._slots
-        guess = guess or math.ceil(busy + math.sqrt(busy / self._slots))
+        busy = rate * self.service.law.mean / self._throughput
+        guess = guess or math.ceil(busy + math.sqrt(busy / self._throughput))
         return _first(lambda servers: self.meets(servers, rate), min(max(guess, 1), MOST_SERVERS))
 
     def highest_rate(self, servers: int, met: float) -> float:
         """The most that they can take, to within 0.5%, given a rate that they `met`."""
-        missed = servers * self._slots / self.service.law.mean
+        missed = servers * self._throughput / self.service.law.mean
         while missed > 1.005 * met:
             middle = math.sqrt(met) * math.sqrt(missed)
             met, missed = (middle, missed) if self.meets(servers, middle) else (met, middle)
@@ -83,13 +86,15 @@ class Capacity:
 
     def _exact(self, servers: int, rate: float) -> float | None:
         load = rate * self.service.law.mean
-        if load >= servers * self._slots * (1 - 1e-12):
+        if load >= servers * self._throughput * (1 - 1e-12):
             return math.inf
         if not load:
             return self.service.unqueued
-        if self._routing == "queue" or servers == 1:
+        if self.service.slowed:
+            return None
+        if self._cluster.way.shared or servers == 1:
             return self.service.exact(servers * self._slots, load)
-        if self._routing == "random":
+        if self._cluster.way.random:
             return self.service.exact(self._slots, load / servers)
         return None
 
@@ -98,17 +103,23 @@ class Capacity:
         most = min(_MOST_SLOTS, int(_LENGTHS[-1] / 200 / self.service.variability))
         if self._coarse and servers * self._slots > _FEW_SLOTS:
             most = min(most, 2 ** int(math.log2(servers * self._slots)))
-        utilization = rate * self.service.law.mean / (servers * self._slots)
-        slots = min(self._slots * (servers if self._routing == "queue" else 1), most)
-        replicas = min(servers, most // slots) if self._routing == "least-requests" else 1
-        turn = min(servers, _MOST_SLOTS) if self._routing == "round-robin" else 1
+        utilization = rate * self.service.law.mean / (servers * self._throughput)
+        cluster, way, slowed = self._cluster, self._cluster.way, self.service.slowed
+        merged, apart = way.shared and not slowed, way.blind and cluster.views == 1
+        slots = self._slots if slowed else min(self._slots * (servers if merged else 1), most)
+        fitting = max(most // math.ceil(cluster.throughput(slots) if slowed else slots), 1)
+        replicas = 1 if merged or apart else min(servers, fitting)
+        turn = min(servers, _MOST_SLOTS) if apart and way.in_turn else 1
         if replicas * slots * turn < servers * self._slots:
             utilization = math.exp(_GRAIN * math.ceil(math.log(utilization) / _GRAIN))
-        return Pool(replicas, slots, utilization, turn)
+        if not slowed and (replicas == 1 or (way.emptiest and cluster.views == 1)):
+            return Pool(replicas, slots, utilization, turn)
+        cluster = cluster._replace(waits=self.service.target.waiting or not slowed)
+        return Pool(replicas, slots, utilization, turn, cluster)
 
     def _needed(self, pool: Pool) -> float:
         """The requests in a run that is many times longer than the pool's memory of its past."""
-        settling = 4 / max(1 - pool.utilization, 1e-9) ** 2 + pool.replicas * pool.slots
+        settling = 4 / max(1 - pool.utilization, 1e-9) ** 2 + pool.replicas * pool.throughput
         return 100 * self.service.variability * settling
 
     def _run(self, pool: Pool, length: int) -> Floats:

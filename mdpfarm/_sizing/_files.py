@@ -32,6 +32,8 @@ def _heading(found: Sizing, what: str) -> str:
         f"{what} from mdpfarm, for {found.target} at up to {rate:.6g} requests a second. It "
         f"assumes Poisson arrivals, service times {found.service}, and {found.routing} routing."
     )
+    text += f" Requests pass through {found.proxies:,} proxies." * (found.proxies > 1)
+    text += f" The slowdown is {found.slowdown:g}." * (found.slowdown > 0)
     if found.timetable and found.policy:
         text += " Apply static.yaml or schedule.yaml, and never both."
     return "".join(f"# {line}\n" for line in textwrap.wrap(text, 98, break_on_hyphens=False))

@@ -45,6 +45,8 @@ class Sizing(Tabular):
     price: float | None
     simulated: bool
     seed: int
+    proxies: int = 1
+    slowdown: float = 0.0
     verdict: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()

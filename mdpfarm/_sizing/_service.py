@@ -1,4 +1,8 @@
-"""A service's response times: its own service times, after a wait that doesn't depend on them."""
+"""A service's response times: its own service times, after a wait that doesn't depend on them.
+
+That is how a simulation's waits are used, unless the target is on the waits themselves, or servers
+slow down. Then the simulation measures the target's own times *directly*.
+"""
 
 import math
 from functools import cached_property
@@ -15,30 +19,40 @@ from mdpfarm.formulas import erlang_c
 class Service:
     """A law of service times, and the target that it is held to."""
 
-    def __init__(self, law: Distribution, target: Target) -> None:
-        self.law, self.target = law, target
+    def __init__(self, law: Distribution, target: Target, *, slowed: bool = False) -> None:
+        self.law, self.target, self.slowed = law, target, slowed
+        self._direct = slowed or target.waiting
         self.share = None if target.percentile is None else target.percentile / 100
         self.variability = law.moment(2) / law.mean / law.mean  # 1 + cv squared
 
     @cached_property
     def unqueued(self) -> float:
-        """The target's statistic if no request ever waits."""
+        """The target's statistic if no request ever waits or is slowed."""
+        if self.target.waiting:
+            return 0.0
         if (share := self.share) is None:
             return self.law.mean
         return first_true(lambda time: self.law.cdf(time) >= share, 0, math.inf)
+
+    @property
+    def reachable(self) -> bool:
+        """Whether service alone leaves some of the target's time."""
+        return self.unqueued < self.target.seconds if self._direct else self.allowance > 0
 
     @cached_property
     def allowance(self) -> float:
         """What waiting may add: the share of requests that it makes late, or the mean wait."""
         if self.share is None:
-            return self.target.seconds / self.law.mean - 1
-        return self.law.cdf(self.target.seconds) - self.share
+            return self.target.seconds / self.law.mean - (not self._direct)
+        return (1.0 if self._direct else self.law.cdf(self.target.seconds)) - self.share
 
     @cached_property
     def harm(self) -> Floats:
         """How much of the allowance each of `WAITS` would use, if every request had it."""
         if self.share is None:
             return WAITS
+        if self._direct:
+            return (WAITS * self.law.mean > self.target.seconds).astype(float)
         on_time = self._cdf(self.target.seconds - WAITS * self.law.mean)
         return np.asarray(on_time[0] - on_time)
 
@@ -46,7 +60,9 @@ class Service:
         """The target's statistic, if these shares of the requests have each of `WAITS`."""
         waits, shares = WAITS[shares > 0] * self.law.mean, shares[shares > 0]
         if (share := self.share) is None:
-            return self.law.mean + float(shares @ waits)
+            return self.law.mean * (not self._direct) + float(shares @ waits)
+        if self._direct:
+            return float(waits[np.searchsorted(shares.cumsum()[:-1], share)])
         return first_true(
             lambda time: float(shares @ self._cdf(time - waits)) >= share,
             self.unqueued,
@@ -55,14 +71,16 @@ class Service:
 
     def exact(self, slots: int, load: float) -> float | None:
         """The target's statistic for one queue with Poisson arrivals, if a formula gives it."""
-        mean, spare = self.law.mean, slots - load
+        mean, spare, own = self.law.mean, slots - load, not self.target.waiting
         if self.share is None and slots == 1:  # Pollaczek and Khinchine
-            return mean * (1 + load * self.variability / (2 * spare))
+            return mean * (own + load * self.variability / (2 * spare))
         if not isinstance(self.law, Exponential):
             return None
         waits, gap = erlang_c(slots, load), abs(spare - 1)
         if (share := self.share) is None:
-            return mean * (1 + waits / spare)
+            return mean * (own + waits / spare)
+        if self.target.waiting:
+            return mean * math.log(max(waits / (1 - share), 1)) / spare
 
         def on_time(time: float) -> bool:
             """A request that waits does so for an exponential time, at the rate `spare`."""

@@ -11,7 +11,7 @@ import numpy as np
 from mdpfarm._model import Farm, curve_keys
 from mdpfarm._planning import Target, as_target
 from mdpfarm._policies import Static
-from mdpfarm._simulation import ROUTINGS, TimeLike, checked_seed, replaced, time_law
+from mdpfarm._simulation import TimeLike, checked_seed, cluster_for, replaced, time_law
 from mdpfarm._sizing import _wording
 from mdpfarm._sizing._capacity import MOST_SERVERS, Capacity
 from mdpfarm._sizing._result import Sizing
@@ -21,7 +21,6 @@ from mdpfarm._support import (
     LARGEST_COUNT,
     InputError,
     PathLike,
-    named,
     rate_value,
     real,
     report,
@@ -43,12 +42,14 @@ def size(
     load_curve: Iterable[float] | PathLike | None = None,
     load_step: float | str | None = None,
     service_time: float | str | None = None,
-    setup_time: float | str,
+    setup_time: float | str | None = None,
     target: Target | str,
     price: float | None = None,
     slots: int = 1,
     service: TimeLike = None,
     routing: str = "least-requests",
+    proxies: int = 1,
+    slowdown: float = 0.0,
     headroom: float = 0.2,
     max_servers: int | None = None,
     seed: int = 0,
@@ -57,14 +58,16 @@ def size(
 
     Requests arrive independently (Poisson), at `arrival_rate` a second or along a `load_curve`
     whose rates each last `load_step` seconds. With both, the curve is scaled to that mean. A
-    curve also gets a timetable, which starts servers one cold start, `setup_time`, ahead.
+    curve also gets a timetable, which starts servers one cold start, `setup_time`, ahead. A
+    steady rate needs no `setup_time`.
 
     A server serves `slots` requests at once, each for `service_time` seconds on average, and
-    `service` is the law of those times: by default exponential. `routing` is "least-requests",
-    "queue", "round-robin" or "random". The `target`, such as "p95=2" or "mean=1", must still hold
-    with a share `headroom` more requests. `price` is that of a server-hour. If the target can't
-    be met, or needs over `max_servers`, an `InputError` says why. Where no formula applies, waits
-    are simulated, and the same `seed` gives the same answer.
+    `service` is the law of those times: by default exponential. `routing`, `proxies` and
+    `slowdown` are as in `simulate`. The `target`, such as "p95=2", "mean=1" or, for the time
+    before service, "wait:p80=20s", must still hold with a share `headroom` more requests. `price`
+    is that of a server-hour. If the target can't be met, or needs over `max_servers`, an
+    `InputError` says why. Where no formula applies, waits are simulated, and the same `seed` gives
+    the same answer.
 
     Times and rates can have units, as in "2m" and "600/min". Bare numbers are in seconds.
 
@@ -78,7 +81,8 @@ def size(
     >>> round(found.response_time, 2), round(found.cost["day"], 2)
     (1.51, 249.6)
     """
-    goal, routing = as_target(target), named("routing", routing, {k: k for k in ROUTINGS})
+    goal, cluster = as_target(target), cluster_for(str(routing), None, proxies, slowdown)
+    assert cluster
     law, doubts = _service_law(service, service_time)
     headroom, seed = real("headroom", headroom, zero=True), checked_seed(seed)
     if headroom > 5:
@@ -86,19 +90,20 @@ def size(
     price = None if price is None else _price(price)
     most = MOST_SERVERS if max_servers is None else whole("max servers", max_servers, least=1)
     farm = _roomy_farm(arrival_rate, load_curve, load_step, law, setup_time, slots)
-    serving = Service(law, goal)
+    serving = Service(law, goal, slowed=cluster.slowdown > 0 and farm.slots > 1)
     _time("target", goal.seconds)
-    if serving.allowance <= 0:
+    if not serving.reachable:
         raise InputError(_wording.too_slow(serving, assumed=service is None))
 
     report("Sizing")
-    capacity = Capacity(serving, farm.slots, routing, seed)
+    capacity = Capacity(serving, farm.slots, cluster, seed)
     rates = np.array(farm.load_curve or [farm.arrival_rate])
     peak = float(rates.max())
     padded = peak * (1 + headroom)
     servers = _fixed_size(capacity, padded, headroom, most)
     fewer = capacity.response_time(servers - 1, peak)
-    plain = capacity if routing == "random" else Capacity(serving, farm.slots, "random", seed)
+    scattered = cluster._replace(routing="random")
+    plain = capacity if cluster.way.random else Capacity(serving, farm.slots, scattered, seed)
     found = Sizing(
         servers=servers,
         response_time=capacity.response_time(servers, peak),
@@ -111,7 +116,9 @@ def size(
         farm=dataclasses.replace(farm, servers=servers),
         target=goal,
         service=law,
-        routing=routing,
+        routing=cluster.routing,
+        proxies=cluster.proxies,
+        slowdown=cluster.slowdown,
         headroom=headroom,
         price=price,
         simulated=False,
@@ -124,11 +131,12 @@ def size(
         found = _following(found, table)
     found = dataclasses.replace(found, simulated=capacity.simulated > 0)
     warn_unused(
-        ("seed", seed and not (found.simulated or plain.simulated), "nothing had to be simulated")
+        ("seed", seed and not (found.simulated or plain.simulated), "nothing had to be simulated"),
+        *cluster.unused(farm.slots),
     )
     return dataclasses.replace(
         found,
-        verdict=tuple(_wording.verdict(found, table, fewer_padded)),
+        verdict=tuple(_wording.verdict(found, table, fewer_padded, cold=setup_time is not None)),
         notes=tuple(_wording.notes(found, assumed=service is None)),
         warnings=(*doubts, *_wording.doubts(found, serving)),
     )
@@ -175,10 +183,10 @@ def _roomy_farm(
     curve: object,
     step: float | str | None,
     law: Distribution,
-    setup_time: float | str,
+    setup_time: float | str | None,
     slots: int,
 ) -> Farm:
-    """The problem, checked, as a farm with servers to spare."""
+    """The problem, checked, as a farm with servers to spare. By default they start at once."""
     if rate is None and curve is None:
         raise InputError(
             "there is no traffic. Give --arrival-rate, or --load-curve and --load-step. With a "
@@ -190,6 +198,13 @@ def _roomy_farm(
         keys |= curve_keys(curve, Path(), step=step)
     if keys["load_step"] is not None:
         keys["load_step"] = _time("load step", keys["load_step"])
+    if setup_time is None:
+        if curve is not None:
+            raise InputError(
+                "there is no setup time, which a load curve's timetable needs. Give --setup-time, "
+                "the time that a cold start takes."
+            )
+        setup_time = _SHORTEST
     given: dict[str, Any] = {key: value for key, value in keys.items() if value is not None}
     given |= {"service_rate": 1 / law.mean, "setup_rate": 1 / _time("setup time", setup_time)}
     mean = rate or max(given["load_curve"])

@@ -1,7 +1,7 @@
 """Simulated waits on a fixed number of replicas. The unit of time is the mean service time.
 
 The cluster simulator could find these too, but its autoscalers, cold starts and draining take
-tens of seconds to compile. A fixed size needs none of them.
+tens of seconds to compile. So it runs only the pools that the small loop here can't.
 """
 
 import heapq
@@ -10,6 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdpfarm._model import Farm
+from mdpfarm._planning import Bench
+from mdpfarm._policies import AlwaysOn
+from mdpfarm._simulation import Cluster
 from mdpfarm._support import Floats, Ints, kernel
 from mdpfarm._times import Distribution
 
@@ -20,15 +24,22 @@ WAITS = np.append(0.0, _LEAST * np.exp(_STEP * np.arange(_BINS)))
 
 
 class Pool(NamedTuple):
-    """Replicas under least-requests routing, with this share of their slots busy on average.
+    """Replicas that are given this share of the work that they can do.
 
-    They get every `turn`-th request of a Poisson stream.
+    They get every `turn`-th request of a Poisson stream. With no `cluster`, one proxy sends each to
+    the replica with the fewest. A cluster that doesn't record waits has its responses measured.
     """
 
     replicas: int
     slots: int
     utilization: float
     turn: int = 1
+    cluster: Cluster | None = None
+
+    @property
+    def throughput(self) -> float:
+        """Of one full replica."""
+        return self.cluster.throughput(self.slots) if self.cluster else self.slots
 
 
 class Requests:
@@ -44,17 +55,17 @@ class Requests:
         if pool.turn > 1:
             gaps = np.random.default_rng([self._seed, 1]).gamma(pool.turn, size=count)
             times = np.cumsum(gaps / gaps.mean())
-        load = pool.utilization * pool.replicas * pool.slots
+        load = pool.utilization * pool.replicas * pool.throughput
         busy = remaining[: round(load)]  # The run starts as busy as it will be on average.
-        waits = np.zeros(len(busy) + count)
-        serve(
-            np.concatenate([np.zeros(len(busy)), times / load]),
-            np.concatenate([busy, works]),
-            pool.slots,
-            np.zeros((3, pool.replicas), np.int64),
-            np.zeros(len(waits), np.int64),
-            waits,
-        )
+        times, works = np.append(np.zeros(len(busy)), times / load), np.append(busy, works)
+        if pool.cluster:
+            farm = Farm(servers=pool.replicas, slots=pool.slots, arrival_rate=load, setup_time=1)
+            laws = self._service, None  # No server starts or stops.
+            bench = Bench(times, works, *laws, self._seed, times[-1], cluster=pool.cluster)
+            waits = bench.run(farm, AlwaysOn(), 0.0).responses(-1.0)
+        else:
+            waits, replicas = np.zeros(len(times)), np.zeros((3, pool.replicas), np.int64)
+            serve(times, works, pool.slots, replicas, np.zeros(len(times), np.int64), waits)
         # The first tenth of the run is a warm-up.
         batches = waits[-(count * 9 // 10 // BATCHES * BATCHES) :].reshape(BATCHES, -1)
         return np.array([_shares(batch) for batch in batches])

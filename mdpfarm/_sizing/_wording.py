@@ -4,15 +4,11 @@ import math
 from collections.abc import Iterator
 
 from mdpfarm._model import cycle_time
+from mdpfarm._simulation import Cluster
 from mdpfarm._sizing._result import Sizing
 from mdpfarm._sizing._service import Service
 from mdpfarm._sizing._timetable import DAY, Timetable
 
-_ROUTINGS = {
-    "queue": "one queue that all servers take their requests from",
-    "least-requests": "a proxy that sends each request to the server with the fewest",
-    "round-robin": "a proxy that sends requests to the servers in turn",
-}
 _WIDE_CV = 3
 _MANY_CHANGES = 100
 
@@ -34,14 +30,19 @@ def too_slow(service: Service, *, assumed: bool) -> str:
     )
 
 
-def verdict(found: Sizing, table: Timetable | None, fewer_padded: float) -> Iterator[str]:
-    """The decision first. `fewer_padded` is the result of one server fewer with the headroom."""
+def verdict(
+    found: Sizing, table: Timetable | None, fewer_padded: float, *, cold: bool
+) -> Iterator[str]:
+    """The decision first. `fewer_padded` is the result of one server fewer with the headroom.
+
+    `cold` says that the time of a cold start is known.
+    """
     farm, target = found.farm, found.target
     peak = max(farm.load_curve or [farm.arrival_rate])
     at = f"{'the peak of ' * bool(table)}{_number(peak)} requests a second"
     reached = (
-        f"At {at}, the {target.name} response time is {_time(found.response_time)}, against a "
-        f"target of {_time(target.seconds)}."
+        f"At {at}, the {target._statistic} {target._quantity} is {_time(found.response_time)}, "
+        f"against a target of {_time(target.seconds)}."
     )
     if found.timetable:
         least = min(servers for _, servers in found.timetable)
@@ -63,7 +64,8 @@ def verdict(found: Sizing, table: Timetable | None, fewer_padded: float) -> Iter
     if found.servers > 1:
         yield f"One fewer: {_one_fewer(found, fewer_padded)}"
     yield f"Routing: {_routing(found)}"
-    yield f"Cold start: {_cold_start(found, table)}"
+    if cold:
+        yield f"Cold start: {_cold_start(found, table)}"
 
 
 def _costs(found: Sizing) -> Iterator[str]:
@@ -100,12 +102,11 @@ def _one_fewer(found: Sizing, padded: float) -> str:
 
 
 def _routing(found: Sizing) -> str:
-    if found.routing == "random":
-        return "This needs no more than the random routing of a plain Kubernetes Service."
-    text = f"This needs {_ROUTINGS[found.routing]}. "
-    if found.routing == "least-requests":
-        text += "Most proxies take turns unless told otherwise: that is --routing round-robin. "
-    text += "A plain Kubernetes Service routes at random"
+    cluster = Cluster(found.routing, proxies=found.proxies)
+    text = f"This needs {cluster.needs}.{cluster.way.caveat}"
+    if cluster.way.random:
+        return text
+    text += " A plain Kubernetes Service routes at random"
     if (plain := found.random_servers) is None:
         return f"{text}, and would need over a million servers."
     if plain <= found.servers:
@@ -141,6 +142,9 @@ def notes(found: Sizing, *, assumed: bool) -> Iterator[str]:
         "servers. If you have a request log, use mdpfarm plan, which replays your real traffic."
     )
     serves = f"{slots:,} requests at once, at full speed" if slots > 1 else "one request at a time"
+    if found.slowdown and slots > 1:
+        longest = _number(1 + found.slowdown * (slots - 1))
+        serves = f"up to {slots:,} requests at once, and each then takes {longest} times as long"
     times = f"follow {law}."
     if assumed:
         times = (

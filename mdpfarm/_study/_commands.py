@@ -272,6 +272,8 @@ _TRAFFIC = {
     "arrivals": _values.arrivals,
     "routing": _values.choice("routing", ROUTINGS),
     "metric_delay": _values.time_or_zero,
+    "proxies": counting(1),
+    "slowdown": non_negative,
 }
 # The key "farm" is replaced by its file's keys before any check.
 _FARM = {

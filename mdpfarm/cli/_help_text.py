@@ -63,7 +63,7 @@ PAGES = {
         },
         {
             "The load": "arrival_rate load_curve load_step",
-            "The service": "service_time setup_time slots service routing",
+            "The service": "service_time setup_time slots slowdown service routing proxies",
             "The goal": "target price headroom max_servers",
             "The run": "name seed",
             **_OUTPUT,
@@ -78,7 +78,7 @@ PAGES = {
         },
         {
             "The service": "trace servers setup_time slots service_time service setup routing "
-            "metric_delay",
+            "proxies slowdown metric_delay",
             "The goal": "target price margin current min_servers only",
             "Tuning": "tune_share trials workers seed details",
             "Names in the YAML": "name in_flight_metric arrivals_metric",
@@ -166,7 +166,7 @@ PAGES = {
                 "--policy hpa:down-window=5m --jobs 1e5"
             )
         },
-        {"The policies": "policy families routing metric_delay"}
+        {"The policies": "policy families routing proxies slowdown metric_delay"}
         | _FARM
         | {
             "The distributions of times": "arrivals service setup idle_wait",

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from mdpfarm._model import Farm, farm_from, load_farm
+from mdpfarm._simulation import ROUTINGS
 from mdpfarm._support import InputError, read_rate, read_time
 from mdpfarm.cli import _work
 
@@ -66,6 +67,21 @@ def law_option(name: str, text: str) -> Any:
     return typer.Option(name, metavar="DIST", help=text)
 
 
+def routing_option(opening: str) -> Any:
+    """`--routing`, whose help lists every routing after `opening`."""
+    *others, last = ROUTINGS
+    return typer.Option(
+        "--routing", metavar="HOW", help=f"{opening}: {', '.join(others)} or {last}."
+    )
+
+
+Routing = Annotated[str, routing_option("How requests reach servers")]
+Proxies = Annotated[int, whole_option("N", "Proxies, of which each sees only its own requests.")]
+_SLOWDOWN = (
+    "With n requests in a server's slots, each takes 1 + X (n - 1) times as long. 1 is processor "
+    "sharing."
+)
+Slowdown = Annotated[float, real_option("X", _SLOWDOWN)]
 _BETA = (
     "The price of power, in response time: saving one unit of power is worth adding B to the mean "
     "response time. A larger B saves more power. If you have a latency target instead, use "

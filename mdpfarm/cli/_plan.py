@@ -13,7 +13,10 @@ from mdpfarm.cli._options import (
     FigureFormats,
     Json,
     Out,
+    Proxies,
+    Routing,
     Seed,
+    Slowdown,
     law_option,
     real_option,
     time_option,
@@ -24,9 +27,8 @@ from mdpfarm.cli._trace_options import Reader, ServiceTime, Slots, TracePath, re
 if TYPE_CHECKING:
     from mdpfarm._planning import Plan
 
-_TARGET = "The limit on response times, as in p95=2.5s or mean=800ms."
+_TARGET = "The limit on response times, as in p95=2.5s or mean=800ms, or on waits: wait:p80=20s."
 _SERVICE = "Law of service times, with --service-time. Default: exponential."
-_ROUTING = "How requests reach replicas: queue, least-requests, round-robin or random."
 _DELAY = "The age of what an autoscaler sees. Default: 15 s, but fresh for Knative."
 _IN_FLIGHT = "In the YAML, the gauge of requests that wait or are served."
 _ARRIVALS = "In the YAML, the counter of requests."
@@ -54,9 +56,9 @@ def plan(
     name: Annotated[
         str, typer.Option("--name", metavar="NAME", help="The service's name in the YAML.")
     ] = _UNNAMED,
-    routing: Annotated[
-        str, typer.Option("--routing", metavar="HOW", help=_ROUTING)
-    ] = "least-requests",
+    routing: Routing = "least-requests",
+    proxies: Proxies = 1,
+    slowdown: Slowdown = 0.0,
     metric_delay: Annotated[float | None, time_option("TIME", _DELAY)] = None,
     in_flight_metric: Annotated[str | None, typer.Option(metavar="NAME", help=_IN_FLIGHT)] = None,
     arrivals_metric: Annotated[str | None, typer.Option(metavar="NAME", help=_ARRIVALS)] = None,
@@ -92,6 +94,8 @@ def plan(
             trials=trials,
             seed=seed,
             routing=routing,
+            proxies=proxies,
+            slowdown=slowdown,
             metric_delay=metric_delay,
             workers=workers,
             in_flight_metric=in_flight_metric,

@@ -17,10 +17,13 @@ from mdpfarm.cli._options import (
     FigureFormats,
     Json,
     Out,
+    Proxies,
     Seed,
+    Slowdown,
     SwitchCost,
     law_option,
     real_option,
+    routing_option,
     takes_farm,
     time_option,
     whole_option,
@@ -34,10 +37,7 @@ _ARRIVALS = (
 _SERVICE = "Law of service times, such as lognormal:cv=2. Default: exponential."
 _SETUP = "Law of setup times, such as deterministic. Default: exponential; with a tick, constant."
 _IDLE_WAIT = "Law of delayed-off's idle waits. Default: exponential."
-_ROUTING = (
-    "Run as a cluster, where a request stays on its replica: queue, least-requests, round-robin "
-    "or random."
-)
+_ROUTING = "Run as a cluster, where a request stays on its replica"
 _DELAY = "Run as a cluster, with an autoscaler's metrics this old. Default: 15, and 2 for knative."
 _PRECISION = "Run on until the cost and mean response time are known to this share, as in 0.01."
 
@@ -69,7 +69,9 @@ def simulate(
     service: Annotated[str | None, law_option("--service", _SERVICE)] = None,
     setup: Annotated[str | None, law_option("--setup", _SETUP)] = None,
     idle_wait: Annotated[str | None, law_option("--idle-wait", _IDLE_WAIT)] = None,
-    routing: Annotated[str | None, typer.Option("--routing", metavar="HOW", help=_ROUTING)] = None,
+    routing: Annotated[str | None, routing_option(_ROUTING)] = None,
+    proxies: Proxies = 1,
+    slowdown: Slowdown = 0.0,
     metric_delay: Annotated[float | None, time_option("TIME", _DELAY)] = None,
     beta: Beta = None,
     switch_cost: SwitchCost = 0.0,
@@ -118,6 +120,8 @@ def simulate(
             precision=precision,
             workers=workers,
             routing=routing,
+            proxies=proxies,
+            slowdown=slowdown,
             metric_delay=metric_delay,
         )
         data, files = _output.as_json(_to_dict(results)), _output.Files()
@@ -173,7 +177,10 @@ def _cluster_line(results: "Sequence[_simulation.Simulation]") -> str:
         return ""
     delays = dict.fromkeys((one.policy.family, one.metric_delay) for one in results)
     ages = [f"{age:g} s old for {family}" for family, age in delays if age is not None]
-    return f"A cluster with {routing} routing" + f"; metrics are {', '.join(ages)}" * bool(ages)
+    text, first = f"A cluster with {routing} routing", results[0]
+    text += f", {first.proxies:,} proxies" * (first.proxies > 1)
+    text += f", slowdown {first.slowdown:g}" * (first.slowdown > 0)
+    return text + f"; metrics are {', '.join(ages)}" * bool(ages)
 
 
 def _comparison(results: "Sequence[_simulation.Simulation]") -> str:

@@ -9,7 +9,10 @@ from mdpfarm.cli import _output, _text, _work
 from mdpfarm.cli._options import (
     Json,
     Out,
+    Proxies,
+    Routing,
     Seed,
+    Slowdown,
     law_option,
     rate_option,
     real_option,
@@ -21,10 +24,10 @@ from mdpfarm.cli._trace_options import Slots
 if TYPE_CHECKING:
     from mdpfarm._sizing import Sizing
 
-_TARGET = "The limit on response times, as in p95=2s or mean=800ms."
+_TARGET = "The limit on response times, as in p95=2s or mean=800ms, or on waits: wait:p80=20s."
 _CURVE = "Arrival rates that repeat, as in 10,40,25. A daily curve starts at 00:00 UTC."
 _SERVICE = "Law of service times, as in lognormal:cv=0.5. Default: exponential."
-_ROUTING = "How requests reach servers: queue, least-requests, round-robin or random."
+_SETUP = "How long a cold start takes. Only a load curve needs it."
 _HEADROOM = "The target must hold with this share more requests."
 _MOST_ROWS = 50
 
@@ -35,14 +38,14 @@ def size(
     load_curve: Annotated[str | None, typer.Option(metavar="LIST|FILE", help=_CURVE)] = None,
     load_step: Annotated[float | None, time_option("TIME", "How long each rate lasts.")] = None,
     service_time: Annotated[float | None, time_option("TIME", "Mean time of a request.")] = None,
-    setup_time: Annotated[float, time_option("TIME", "How long a cold start takes.")],
+    setup_time: Annotated[float | None, time_option("TIME", _SETUP)] = None,
     target: Annotated[str, typer.Option(metavar="p95=TIME", help=_TARGET)],
     price: Annotated[float | None, real_option("P", "The price of a server-hour.")] = None,
     slots: Slots = 1,
     service: Annotated[str | None, law_option("--service", _SERVICE)] = None,
-    routing: Annotated[
-        str, typer.Option("--routing", metavar="HOW", help=_ROUTING)
-    ] = "least-requests",
+    routing: Routing = "least-requests",
+    proxies: Proxies = 1,
+    slowdown: Slowdown = 0.0,
     headroom: Annotated[float, real_option("X", _HEADROOM)] = 0.2,
     max_servers: Annotated[int | None, whole_option("C", "Fail if more are needed.")] = None,
     name: Annotated[
@@ -69,6 +72,8 @@ def size(
             slots=slots,
             service=service,
             routing=routing,
+            proxies=proxies,
+            slowdown=slowdown,
             headroom=headroom,
             max_servers=max_servers,
             seed=seed,

@@ -2,24 +2,9 @@
 
 import math
 
-from mdpfarm._model import Farm
+from mdpfarm._model import Farm, erlang_b
 from mdpfarm._support import InputError, real, shown, whole
 from mdpfarm.formulas._arguments import require_farm
-
-# This many standard deviations below its mean, a Poisson probability underflows a double.
-REACH = 40
-
-
-def erlang_b(servers: int, offered_load: float) -> float:
-    """Probability that a job is lost in an M/M/c/c queue with more servers than load."""
-    # The recursion forgets its start, so the work grows only with the root of the load.
-    start = max(0, math.floor(offered_load - REACH * math.sqrt(offered_load)))
-    loss = 1.0
-    for count in range(start + 1, servers + 1):
-        loss = offered_load * loss / (count + offered_load * loss)
-        if loss < 1e-308:  # A subnormal can round to itself for ever.
-            return 0.0
-    return loss
 
 
 def erlang_c(servers: int, offered_load: float) -> float:

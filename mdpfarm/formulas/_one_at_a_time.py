@@ -16,10 +16,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from mdpfarm._model import Farm, Metrics, metrics_from
+from mdpfarm._model import REACH, Farm, Metrics, erlang_b, metrics_from
 from mdpfarm._support import Tabular, real, whole
 from mdpfarm.formulas._arguments import require_farm
-from mdpfarm.formulas._erlang import REACH, erlang_b
 
 
 @dataclass(frozen=True, kw_only=True)

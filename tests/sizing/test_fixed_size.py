@@ -11,6 +11,7 @@ from scipy import integrate, stats
 
 import mdpfarm as mf
 from mdpfarm._planning import as_target
+from mdpfarm._simulation import Cluster
 from mdpfarm._sizing import _capacity, _size, _waits
 from mdpfarm._sizing._service import Service
 
@@ -120,7 +121,7 @@ def test_a_close_call_is_never_passed_on_a_lucky_seed():
     exact = math.log(20) / (1 - 0.8)
     service = Service(mf.times.Erlang(mean=1, k=1), as_target(f"p95={0.998 * exact}"))
     for seed in range(8):
-        capacity = _capacity.Capacity(service, 1, "queue", seed)
+        capacity = _capacity.Capacity(service, 1, Cluster("queue"), seed)
         assert not capacity.meets(1, 0.8)
         assert capacity.meets(1, 0.77)
 
@@ -128,7 +129,7 @@ def test_a_close_call_is_never_passed_on_a_lucky_seed():
 def test_a_queue_too_full_to_settle_in_a_run_is_not_passed():
     """At 99.99% busy the true mean is 10,000, which a run of our length never sees."""
     service = Service(mf.times.Erlang(mean=1, k=1), as_target("p50=5000"))
-    assert not _capacity.Capacity(service, 1, "queue", 0).meets(1, 0.9999)
+    assert not _capacity.Capacity(service, 1, Cluster("queue"), 0).meets(1, 0.9999)
 
 
 def test_costs_and_the_results_forms():

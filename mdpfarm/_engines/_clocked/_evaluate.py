@@ -16,7 +16,15 @@ from mdpfarm._engines._clocked._long_run import LongRun, Stationary, Tick, stati
 from mdpfarm._engines._clocked._stage import shifted
 from mdpfarm._engines._clocked._step import LazyStep, Step, tick_step
 from mdpfarm._mdp import closed_classes
-from mdpfarm._model import Farm, Metrics, cycle_ticks, metrics_from, rates_in_tick, setup_ticks
+from mdpfarm._model import (
+    Farm,
+    Metrics,
+    cycle_ticks,
+    erlang_b,
+    metrics_from,
+    rates_in_tick,
+    setup_ticks,
+)
 from mdpfarm._policies import (
     ClockPolicy,
     ClockRules,
@@ -107,10 +115,8 @@ def _checked_rules(farm: Farm, policy: Policy, goal: _Accuracy) -> ClockRules:
 
 def _static_metrics(farm: Farm, servers: int) -> Metrics:
     """Erlang's formulas, which hold however near the load is to the capacity."""
-    load, places, blocked = farm.offered_load * farm.slots, servers * farm.slots, 1.0
-    for place in range(1, places + 1):
-        if not (blocked := load * blocked / (place + load * blocked)):
-            break
+    load, places = farm.offered_load * farm.slots, servers * farm.slots
+    blocked = erlang_b(places, load)
     waits = places * blocked / (places - load * (1 - blocked))
     jobs, busy = load + waits * load / (places - load), farm.offered_load
     return metrics_from(farm, jobs=jobs, busy=busy, idle=servers - busy, setup=0.0)
