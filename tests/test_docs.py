@@ -54,6 +54,9 @@ def test_links(page):
 def test_the_first_pages_show_todays_output(name, tmp_path, monkeypatch, cli):
     """A line of dots stands for any lines."""
     monkeypatch.chdir(tmp_path)
+    if "tutorials" in name:  # The reader makes a log, and saves a file.
+        exec("".join(blocks(ROOT / name, "python")), {})
+        (tmp_path / "today.yaml").write_text("".join(blocks(ROOT / name, "yaml")))
     scripts = blocks(ROOT / name, "console")
     sessions = [one.replace("\\\n", "") for one in scripts if one.startswith("$ mdpfarm ")]
     assert len(sessions) > 1

@@ -39,6 +39,7 @@ _KEDA_FIELDS = (
     *("scaleTargetRef", "minReplicaCount", "maxReplicaCount", "idleReplicaCount", "triggers"),
     *("pollingInterval", "cooldownPeriod", "initialCooldownPeriod", "fallback", "advanced"),
 )
+_SOURCES = "Resource", "ContainerResource", "Pods", "Object", "External"
 _RULE_FIELDS = "stabilizationWindowSeconds", "selectPolicy", "policies", "tolerance"
 _IN_FLIGHT = re.compile(r"in.?(flight|progress)|concurren|ongoing|active.?req|req\w*active", re.I)
 _PER_SECOND = re.compile(r"req\w*.per.sec|req\w*.rate$|(?<![a-z])[rq]ps(?![a-z])", re.I)
@@ -205,7 +206,8 @@ def _annotated(found: dict[str, Any]) -> dict[str, Any]:
 
 
 def _hpa_metric(metric: dict[str, Any], gauge: str | None) -> _Metric:
-    kind = str(metric.get("type"))
+    if (kind := str(metric.get("type"))) not in _SOURCES:
+        raise unknown("metric type", kind, _SOURCES)
     source = _table(metric, kind[:1].lower() + kind[1:])
     # Before v2beta2, the name and the target were fields of the source itself.
     name = _table(source, "metric").get("name") or source.get("name") or source.get("metricName")

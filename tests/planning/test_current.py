@@ -132,6 +132,7 @@ def test_the_forms_that_clusters_have(saved, text, policy, most):
         (V2 + "  metrics: cpu", "must be a list"),
         (CPU.replace("30", "250"), "250%"),
         (metric("Resource", "{name: memory, target: {averageUtilization: 5}}"), "metric memory"),
+        (metric("RESOURCE", "{}"), "unknown metric type"),
         (pods("queue_depth", 3), "queue_depth.*--in-flight-metric"),
         (query("avg(in_flight)"), r"avg\(in_flight\) can't"),
         (query("sum(rate(cpu_seconds_total[1m]))"), "cpu_seconds_total"),
