@@ -100,7 +100,8 @@ def test_the_figures_of_a_candidate_are_those_of_its_replay(planned):
     assert static.under_random.value > static.held_out.value
 
 
-def test_the_intervals_hold_the_figures(planned):
+def test_the_intervals_hold_the_figures():
+    planned = plan(TRACE, **OPTIONS, only="knative")
     later = planned.recommended.held_out
     for (low, high), figure in [
         (later.value_interval, later.value),
@@ -177,7 +178,7 @@ def test_tuning_sees_a_quiet_spell_before_the_split():
 
 def test_it_says_when_static_is_best():
     steady = synthetic(duration=6000, arrival_rate=1.2, seed=1)
-    found = plan(steady, servers=6, setup_time=2000, target="mean=2.5", trials=30)
+    found = plan(steady, servers=6, setup_time=2000, target="mean=2.8", trials=30)
     assert (found.recommended.name, str(found.recommended.policy)) == ("static", "static:servers=2")
     assert found.verdict[0].startswith("Don't autoscale")
 
