@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import expm
 
 import mdpfarm as mf
-from mdpfarm._engines._clocked import _bounds, _curve_bound, _limits
+from mdpfarm._engines._clocked import _band, _bounds
 
 # Each level of the curve lasts for one tick, which is also the setup time.
 CURVES = [([0.2, 0.2, 3, 3], 4, 0.3, 0.2), ([1, 4, 2], 2, 1, 0), ([0, 0, 0, 2, 2], 6, 0.5, 1)]
@@ -46,7 +46,7 @@ def instant_optimum(farm, beta, switch_cost, cut=70):
 
 @pytest.fixture
 def too_large_to_certify(monkeypatch):
-    monkeypatch.setattr(_limits, "_CERTIFIED_FLOPS", 0)
+    monkeypatch.setattr(_band, "_CERTIFIED_FLOPS", 0)
 
 
 @pytest.mark.usefixtures("too_large_to_certify")
@@ -66,7 +66,7 @@ def test_the_bound_under_a_curve_holds_for_any_blocks(
     monkeypatch, edges, curve, tick, beta, switch_cost
 ):
     farm, blocks = curved(curve, tick), np.column_stack([edges[:-1], np.array(edges[1:]) - 1])
-    monkeypatch.setattr(_curve_bound, "_blocks", lambda problem, _: [blocks] * len(problem.kinds))
+    monkeypatch.setattr(_bounds, "_blocks", lambda problem, _: [blocks] * len(problem.kinds))
     best = mf.solve(farm, beta=beta, switch_cost=switch_cost)
     assert best.cost_bounds[0] <= instant_optimum(farm, beta, switch_cost)
 
@@ -75,7 +75,7 @@ def test_the_bound_under_a_curve_holds_for_any_blocks(
 def test_the_bound_under_a_curve_charges_no_start_to_a_farm_that_keeps_its_size(monkeypatch):
     """Its size is a block of its own in one tick, and deep inside a wide block in the next."""
     blocks = [np.column_stack([np.arange(8)] * 2), np.array([[0, 7]])]
-    monkeypatch.setattr(_curve_bound, "_blocks", lambda *_: blocks)
+    monkeypatch.setattr(_bounds, "_blocks", lambda *_: blocks)
     farm = curved([1, 0.8], 20)
     best = mf.solve(farm, beta=2, switch_cost=100)
     assert best.cost_bounds[0] < 0.99 * instant_optimum(farm, 2, 100)
@@ -83,7 +83,7 @@ def test_the_bound_under_a_curve_charges_no_start_to_a_farm_that_keeps_its_size(
 
 @pytest.mark.usefixtures("too_large_to_certify")
 def test_the_bound_under_a_curve_holds_before_it_converges(monkeypatch):
-    monkeypatch.setattr(_curve_bound, "_SWEEPS", 1)
+    monkeypatch.setattr(_bounds, "_SWEEPS", 1)
     farm = curved([1, 4, 2], 2)
     assert mf.solve(farm, beta=1).cost_bounds[0] <= instant_optimum(farm, 1, 0)
 

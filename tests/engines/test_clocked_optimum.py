@@ -9,7 +9,7 @@ import pytest
 from scipy.linalg import expm
 
 import mdpfarm as mf
-from mdpfarm._engines._clocked import _limits
+from mdpfarm._engines._clocked import _band
 from mdpfarm._policies import clock_decisions, clock_rules
 
 DAY = [6, 4, 3, 3, 4, 8, 14, 22, 28, 30, 30, 29, 28, 29, 30, 29, 27, 24, 21, 18, 15, 12, 10, 8]
@@ -54,7 +54,7 @@ def banded(monkeypatch):
 
     def solve(farm, **prices):
         with monkeypatch.context() as patch:
-            patch.setattr(_limits, "_CERTIFIED_FLOPS", 0)
+            patch.setattr(_band, "_CERTIFIED_FLOPS", 0)
             return mf.solve(farm, **prices)
 
     return solve

@@ -8,7 +8,7 @@ import pytest
 from clock_brute_force import best_action, worth_of_actions
 
 import mdpfarm as mf
-from mdpfarm._engines._clocked._choices import tied
+from mdpfarm._engines._clocked._answer import tied
 from mdpfarm._engines._clocked._search import Search
 from mdpfarm._theorems import ClockChoices, judge_on_clock
 

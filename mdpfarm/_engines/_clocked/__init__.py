@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
-    from mdpfarm._engines._clocked._answer import ClockedAnswer
-    from mdpfarm._engines._clocked._choices import choices_of_policy
-    from mdpfarm._engines._clocked._limits import overload
+    from mdpfarm._engines._clocked._answer import ClockedAnswer, choices_of_policy
+    from mdpfarm._engines._clocked._band import overload
     from mdpfarm._engines._clocked._step import tick_step
     from mdpfarm._engines._clocked._timetable import has_long_ticks, static_bounds, timetable_sizes
 else:

@@ -3,14 +3,19 @@
 import numpy as np
 
 from mdpfarm._engines._clocked._answer import BandAnswer, TimetableAnswer
-from mdpfarm._engines._clocked._band import first_band, is_whole, whole_band
-from mdpfarm._engines._clocked._bounds import any_clock_bound
-from mdpfarm._engines._clocked._curve_bound import curve_bound
+from mdpfarm._engines._clocked._band import (
+    can_certify,
+    checked_problem,
+    first_band,
+    is_whole,
+    require_room,
+    whole_band,
+)
+from mdpfarm._engines._clocked._bounds import any_clock_bound, curve_bound
 from mdpfarm._engines._clocked._evaluate import clocked_metrics
-from mdpfarm._engines._clocked._limits import can_certify, checked_problem, require_room
 from mdpfarm._engines._clocked._lines import policy_of
 from mdpfarm._engines._clocked._problem import Problem
-from mdpfarm._engines._clocked._search import Search, as_evaluated, cost_of_full, spills
+from mdpfarm._engines._clocked._search import Search, cost_of_full, spills
 from mdpfarm._engines._clocked._timetable import (
     best_timetable,
     has_long_ticks,
@@ -77,7 +82,6 @@ def _on_band(problem: Problem, settings: Settings) -> BandAnswer:
     farm, unit, search = problem.farm, problem.farm.service_rate, Search(problem, settings)
     guess = timetable_bound(problem) if has_long_ticks(farm) else any_clock_bound(problem)
     band, solved, run = found = search.optimum(guess)
-    run = as_evaluated(problem, found, policy := policy_of(problem, found))
     any_clock = guess if len(set(farm.load_curve or ())) <= 1 else None
     whole, spill = is_whole(problem, band), spills(band, run)[1]
     low = solved.bounds[0] if whole else any_clock or curve_bound(problem, found)
@@ -94,7 +98,7 @@ def _on_band(problem: Problem, settings: Settings) -> BandAnswer:
             f"{settings.tolerance:g} relative. Use a larger tolerance."
         )
     return BandAnswer(
-        policy=policy,
+        policy=policy_of(problem, found),
         metrics=run.metrics,
         gain=run.cost * unit,
         bounds=(min(low, run.cost) * unit, high * unit),

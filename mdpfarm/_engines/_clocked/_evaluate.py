@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from mdpfarm._engines._clocked._long_run import LongRun, Stationary, Tick, stationary, summed_up
-from mdpfarm._engines._clocked._stage import shifted
-from mdpfarm._engines._clocked._step import LazyStep, Step, tick_step
+from mdpfarm._engines._clocked._problem import repeating_decisions, shifted
+from mdpfarm._engines._clocked._step import LazyStep, Pieces, Step, tick_step
 from mdpfarm._mdp import closed_classes
 from mdpfarm._model import (
     Farm,
@@ -45,7 +45,7 @@ from mdpfarm._support import (
     require_memory,
 )
 
-_ENDLESS_QUEUE = 10**15
+_ENDLESS_QUEUE = 10**15  # more jobs than any threshold
 _NEGLIGIBLE = 1e-120  # Products of smaller chances are subnormal, and very slow.
 # Past these cut-offs it is quicker to move the law itself than to build a matrix: for a policy
 # that ignores the jobs, and so has one fleet at each place, and for any other.
@@ -65,9 +65,8 @@ class _Accuracy(NamedTuple):
     work: float  # the most events times jobs in a cycle, for each byte of the size limit
 
 
+# The errors are under the last digit shown, or for screening, under the gaps that tuning tells.
 _EXACT = _Accuracy(1e-9, 1e-11, 1e-9, 1e-13, 1e-40, 10.0)
-# An optimum's rare levels are no traps, since the solver has bounded its cost from every state.
-_OPTIMUM = _Accuracy(1e-8, 1e-9, 1e-9, 1e-13, 1e-15, 10.0)
 _SCREENING = _Accuracy(1e-3, 1e-5, 1e-4, 1e-8, 1e-9, 0.5)
 
 
@@ -80,16 +79,10 @@ class PlaceLaw(NamedTuple):
 
 def clocked_metrics(farm: Farm, policy: Policy, screening: bool = False) -> Metrics:
     """The long-run metrics. With `screening`, they are good to about four digits."""
-    assert farm.tick is not None
-    rules = _checked_rules(farm, policy, _SCREENING if screening else _EXACT)
+    rules = _checked_rules(farm, policy, goal := _SCREENING if screening else _EXACT)
     if farm.load_curve is None and not last_change(rules) and rules.levels.size:
-        return _static_metrics(farm, int(_servers_under_backlog(farm, rules, _all_on(farm))[0]))
-    return _long_run(farm, rules, _SCREENING if screening else _EXACT)[1].metrics
-
-
-def optimum_metrics(farm: Farm, policy: Policy) -> Metrics:
-    """The metrics of a policy that the solver found, to about 1e-8."""
-    return _long_run(farm, clock_rules(policy, farm), _OPTIMUM)[1].metrics
+        return _static_metrics(farm, int(_servers_under_backlog(farm, rules)[0]))
+    return _long_run(farm, rules, goal)[1].metrics
 
 
 def clocked_law(farm: Farm, policy: Policy, screening: bool = False) -> list[PlaceLaw]:
@@ -140,7 +133,7 @@ def _long_run(farm: Farm, rules: ClockRules, goal: _Accuracy) -> tuple[list[Tick
             if run.full.mean() > 1e3 * goal.full:
                 break
         if (at_cut_off := law[:, -1]).any():
-            _servers_under_backlog(farm, rules, np.append(ticks[0].states[at_cut_off.argmax()], 0))
+            _servers_under_backlog(farm, rules, ticks[0].states[at_cut_off.argmax()])
         # A decision past the cut-off may lead to a level that is then kept for very long.
         hidden = min(result.stay, 1e60) if last <= changes and goal.other < 1e-20 else 1.0
         full = float(run.full.mean()) * max(last / 100, 1)  # A longer queue's tail weighs more.
@@ -153,7 +146,8 @@ def _long_run(farm: Farm, rules: ClockRules, goal: _Accuracy) -> tuple[list[Tick
 class _Place:
     """The fleets and decisions met so far at one place in the cycle. The words are `Stage`'s."""
 
-    def __init__(self, n: int, last: int) -> None:
+    def __init__(self, n: int, last: int, pieces: Pieces) -> None:
+        self.pieces = pieces
         self.states, self.decisions = np.zeros((0, n), np.int64), np.zeros((0, n + 1), np.int64)
         self.state_rows, self.decision_rows = dict[bytes, int](), dict[bytes, int]()
         self.following: Ints = np.zeros(0, np.int64)
@@ -172,7 +166,8 @@ class _Place:
 def _numbered(table: Ints, known: dict[bytes, int], rows: Ints) -> tuple[Ints, Ints]:
     """The table with any new `rows` at its end, and where each of `rows` is."""
     keys = np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}")[:, 0].tolist()
-    at = np.array([known.setdefault(key, len(known)) for key in keys])
+    numbers = {key: known.setdefault(key, len(known)) for key in dict.fromkeys(keys)}
+    at = np.fromiter(map(numbers.get, keys), np.int64, len(keys))
     table = np.concatenate([table, np.empty((len(known) - len(table), rows.shape[1]), np.int64)])
     table[at] = rows
     return table, at
@@ -184,10 +179,11 @@ class _Explored:
     def __init__(self, farm: Farm, rules: ClockRules, last: int, goal: _Accuracy) -> None:
         self.farm, self.rules, self.last = farm, rules, last
         self.least = np.array([goal.overlapping, goal.other])
-        self.places = [_Place(setup_ticks(farm), last) for _ in range(cycle_ticks(farm))]
-        self.places[0].rows_of(_all_on(farm)[None, :-1])
+        n, places = setup_ticks(farm), range(cycle_ticks(farm))
+        self.places = [_Place(n, last, rates_in_tick(farm, at)) for at in places]
+        self.places[0].rows_of(np.array([[farm.servers] + [0] * (n - 1)]))
         self._lazy = last > (_LONGEST_MATRIX if last_change(rules) else _LONGEST_FOR_ONE_FLEET)
-        self._steps: dict[LazyStep, Step] = {}
+        self._steps: dict[tuple[Pieces, int], Step] = {}
 
     def solved(self, law: Floats, error: float, borrowing: float) -> tuple[list[Tick], Stationary]:
         """Explore and solve in turn, until the solution makes no more states likely."""
@@ -196,7 +192,8 @@ class _Explored:
             for _ in range(30):  # A law that only creeps is better moved by solving.
                 found = False
                 for at in places:
-                    found |= self._explore(at, law)
+                    # If the second half finds nothing, the cycle has all but forgotten its start.
+                    found |= self._explore(at, law) and at >= len(places) // 2
                     states = len(self.places[(at + 1) % len(places)].states)
                     law = self._tick(at).advance(self._padded(at, law), states, _NEGLIGIBLE)
                 if not found:
@@ -233,24 +230,23 @@ class _Explored:
         return len(new) > 0
 
     def _tick(self, at: int) -> Tick:
-        here, farm = self.places[at], self.farm
-        if here.tick is None:
-            pieces, jobs = rates_in_tick(farm, at), np.arange(self.last + 1)
-            steps = {
-                on: self._step(LazyStep(pieces, farm.service_rate, on * farm.slots, 0, self.last))
-                for on in set(here.decisions[:, 0].tolist())
-            }
+        if (here := self.places[at]).tick is None:
+            jobs, sizes = np.arange(self.last + 1), set(here.decisions[:, 0].tolist())
+            steps = {on: self._step(here.pieces, on) for on in sizes}
             choice = _completed(here.choice, here.states.sum(1), here.decisions.sum(1))
             here.tick = Tick(jobs, here.states, here.decisions, here.following, choice, steps)
         return here.tick
 
-    def _step(self, step: LazyStep) -> Step | LazyStep:
-        if not self._lazy and step not in self._steps:
+    def _step(self, pieces: Pieces, on: int) -> Step | LazyStep:
+        if (pieces, on) not in self._steps:
+            step = LazyStep(pieces, self.farm.service_rate, on * self.farm.slots, 0, self.last)
+            if self._lazy:
+                return step
             size = 8 * (len(self._steps) + 1) * (self.last + 1) ** 2
             what = f"evaluating a policy on a queue of up to {self.last:,} jobs"
             require_memory(what, size, "Use simulate")
-            self._steps[step] = tick_step(*step)
-        return self._steps.get(step, step)
+            self._steps[pieces, on] = tick_step(*step)
+        return self._steps[pieces, on]
 
 
 @kernel
@@ -306,10 +302,6 @@ def _completed(choice: Indices, levels: Ints, next_levels: Ints) -> Indices:
     return choice
 
 
-def _all_on(farm: Farm) -> Ints:
-    return np.array([farm.servers] + [0] * setup_ticks(farm))
-
-
 def _first_law(farm: Farm, last: int) -> Floats:
     """Every server on, with the jobs that they would have if none waited."""
     load = max(rates_in_tick(farm, -1)[-1][0] / farm.service_rate, 1e-3)
@@ -318,27 +310,21 @@ def _first_law(farm: Farm, last: int) -> Floats:
     return np.asarray(law[None] / law.sum())
 
 
-def _servers_under_backlog(farm: Farm, rules: ClockRules, fleet: Ints) -> Floats:
+def _servers_under_backlog(farm: Farm, rules: ClockRules, fleet: Ints | None = None) -> Ints:
     """The servers on in each tick, once a long queue has lasted. Refuses too few to drain it."""
-    fleet, seen, on = fleet.copy(), dict[bytes, int](), list[int]()
-    while (first := seen.setdefault(fleet.tobytes(), len(on))) == len(on):
-        for place in range(cycle_ticks(farm)):
-            clock_decision(rules, place, fleet, _ENDLESS_QUEUE)
-            on.append(int(fleet[0]))
-            fleet[:-1], fleet[-1] = fleet[1:], 0
-            fleet[0] += on[-1]
-    if (mean := np.mean(on[first:])) <= farm.offered_load:
+    on = repeating_decisions(farm, rules, _ENDLESS_QUEUE, fleet)[:, 0]
+    if (mean := on.mean()) <= farm.offered_load:
         raise InputError(
             f"however long the queue, the policy has {mean:.6g} servers on, on average, and the "
             f"load keeps {farm.offered_load:.6g} busy: the queue would grow without bound. "
             "Let it start more servers when there are many jobs."
         )
-    return np.array(on[first:], float)
+    return on
 
 
 def _first_cut_off(farm: Farm, rules: ClockRules) -> int:
     """Room for the peak load, and for the backlog that builds up even with the most servers."""
-    servers, backlog, most, peak = _servers_under_backlog(farm, rules, _all_on(farm)), 0.0, 0.0, 0.0
+    servers, backlog, most, peak = _servers_under_backlog(farm, rules), 0.0, 0.0, 0.0
     for place, on in enumerate(servers.tolist() * 2):
         for rate, time in rates_in_tick(farm, place):
             backlog = max(backlog + (rate - on * farm.slots * farm.service_rate) * time, 0.0)

@@ -10,14 +10,14 @@ has several closed classes. GMRES (Saad and Schultz, 1986) solves them. It is sl
 keeps its servers for very long, so P's blocks that switch nothing are inverted as a preconditioner.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from mdpfarm._engines._clocked._long_run import expected, lumped, ticks_of
 from mdpfarm._engines._clocked._problem import Problem
-from mdpfarm._engines._clocked._stage import Stage, best, on_jobs, positions, seen_from, sweep
+from mdpfarm._engines._clocked._stage import Stage, best, on_jobs, positions, sweep
 from mdpfarm._support import Floats, Indices, Ints, report
 
 _ROUNDING = 4e-15  # of one place in a sweep, relative to its values. A repeated one has twice it.
@@ -137,7 +137,11 @@ class _Corrector:
 
         scale = 1 / preconditioned(np.ones(change.size)).sum()
         right = (change - np.median(change)).ravel()
-        solution = _gmres(equations, right, accuracy, self._products)
+        restart = min(self._products, max(40, min(4_000_000 // len(right), 300)))  # about 32 MB
+        matrix, rounds = LinearOperator((len(right),) * 2, equations, dtype=float), self._products
+        solution = gmres(matrix, right, rtol=accuracy, restart=restart, maxiter=rounds // restart)[
+            0
+        ]
         return preconditioned(solution).reshape(change.shape)
 
 
@@ -176,35 +180,6 @@ def _lasts(block: Floats) -> bool:
     return bool(stays.max(initial=0.0) > 0.3)
 
 
-def _gmres(apply: Callable[[Floats], Floats], right: Floats, accuracy: float, limit: int) -> Floats:
-    """The best solution within `limit` products. SciPy's is slower to load than this is to run."""
-    solution, left, goal = np.zeros(len(right)), right, accuracy * np.linalg.norm(right)
-    restart = min(limit, max(40, min(4_000_000 // len(right), 300)))  # a basis of about 32 MB
-    basis = np.empty((restart + 1, len(right)))
-    while (size := np.linalg.norm(left)) > goal and limit > 0:
-        basis[0], hessenberg, normal = left / size, np.zeros((restart + 1, restart)), [1.0]
-        for k in range(restart):
-            vector, limit = apply(basis[k]), limit - 1
-            for _ in range(2):
-                parts = basis[: k + 1] @ vector
-                vector -= parts @ basis[: k + 1]
-                hessenberg[: k + 1, k] += parts
-                if parts @ parts < 1e4 * (vector @ vector):  # Little cancelled, so once is enough.
-                    break
-            hessenberg[k + 1, k] = length = max(float(np.linalg.norm(vector)), 1e-100)
-            basis[k + 1] = vector / length
-            # The residual lies along the one direction that is normal to the columns so far.
-            normal.append(-float(np.dot(normal, hessenberg[: k + 1, k])) / length)
-            if (done := size <= goal * np.linalg.norm(normal)) or limit <= 0:
-                break
-        weights = np.linalg.lstsq(hessenberg[: k + 2, : k + 1], size * np.eye(k + 2)[0], 1e-15)[0]
-        solution += weights @ basis[: k + 1]
-        if done:
-            break
-        left = right - apply(solution)
-    return solution
-
-
 def _by_totals(stages: list[Stage]) -> tuple[list[Stage], list[Ints], Ints]:
     """Stages with one state for each total, the rows of those states, and place 0's nearest."""
     rows, nearest = zip(*(_one_for_each_total(stage.states) for stage in stages), strict=True)
@@ -232,7 +207,8 @@ def _first_values(problem: Problem, stages: list[Stage]) -> Floats:
     queue = np.maximum(stage.jobs - load, 0) ** 2 / (2 * drain * farm.arrival_rate)
     values: Floats = queue - 0.5 * problem.start_price * stage.states.sum(1)[:, None]
     for place in reversed(range(last)):
-        values = best(stages[place], seen_from(stages[place], stages[place + 1], values), 0.0)[0]
+        ahead = on_jobs(values, stages[place + 1].jobs, stages[place].jobs)
+        values = best(stages[place], ahead, 0.0)[0]
     return np.asarray(values - values.min())
 
 

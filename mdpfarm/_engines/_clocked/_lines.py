@@ -8,9 +8,9 @@ which is called a *rescue* here.
 import numpy as np
 
 from mdpfarm._engines._clocked._band import is_whole
-from mdpfarm._engines._clocked._problem import Problem
+from mdpfarm._engines._clocked._problem import Problem, shifted
 from mdpfarm._engines._clocked._search import Found
-from mdpfarm._engines._clocked._stage import Stage, positions, shifted
+from mdpfarm._engines._clocked._stage import Stage, distinct, positions
 from mdpfarm._policies import Clocked
 from mdpfarm._support import Floats, Indices, Ints
 
@@ -34,7 +34,7 @@ def policy_of(problem: Problem, found: Found) -> Clocked:
         lines = _solved_lines(stage, states[place], choice)
         last = np.column_stack([every, np.full(len(every), stage.jobs[-1] + 1)])
         rescue = np.hstack([last, _rescue(problem, every, whole)])
-        block = np.concatenate([lines, _borrowed(problem, lines, extra, whole), rescue])
+        block = np.concatenate([lines, _borrowed(problem, lines, extra), rescue])
         block = _merged(block[np.lexsort(block[:, problem.n :: -1].T)], problem.n)
         blocks.append(np.column_stack([np.full(len(block), place), block]))
     lines = np.concatenate(blocks)
@@ -83,16 +83,16 @@ def _reached_in_rescue(problem: Problem, listed: list[Ints], whole: bool) -> lis
     while unvisited or len(waiting):
         if unvisited:
             waiting, unvisited = np.concatenate([waiting, listed[place]]), unvisited - 1
-        reached = np.unique(shifted(_rescue(problem, waiting, whole)), axis=0)
+        reached = distinct(shifted(_rescue(problem, waiting, whole)))[0]
         place = (place + 1) % len(listed)
         waiting = reached[positions(known[place], reached) < 0]
         if len(waiting):
             extra[place] = np.concatenate([extra[place], waiting])
-            known[place] = np.unique(np.concatenate([known[place], waiting]), axis=0)
+            known[place] = distinct(np.concatenate([known[place], waiting]))[0]
     return extra
 
 
-def _borrowed(problem: Problem, lines: Ints, extra: Ints, whole: bool) -> Ints:
+def _borrowed(problem: Problem, lines: Ints, extra: Ints) -> Ints:
     """Lines for after a rescue. Setups finish, and then the nearest solved state is followed."""
     n, busy = problem.n, extra[:, 1:].any(1)
     none = np.zeros((busy.sum(), 1), np.int64)

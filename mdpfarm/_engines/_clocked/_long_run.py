@@ -14,6 +14,7 @@ with `_crossing_time` as the hitting time within a level. Where rounding would h
 residual, the chain is solved directly.
 """
 
+import itertools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ _LEAST_RESIDUAL = 1e-14  # that rounding lets a pass show
 _WORST_ERROR = 1e-7  # accepted from a chain that is too slow to iterate and too large to eliminate
 _SLOW = 1e5  # cycles of hitting time, past which elimination is tried first
 _MOST_ENTRIES = 1e7  # of a matrix to eliminate, which takes some seconds
+# Most chains need under a hundred passes. The first limit costs about as much as an elimination.
 _PASSES_BEFORE_ELIMINATION, _MOST_PASSES = 1000, 20_000
 # Anderson's method misleads far from the answer. It waits for this residual or this many passes,
 # and starts again if the residual grows by this factor.
@@ -55,28 +57,29 @@ class Tick:
     ) -> None:
         self.jobs, self.states, self.decisions, self.choice = jobs, states, decisions, choice
         self.levels, self.next_levels = states.sum(1), decisions.sum(1)
-        sizes, ranks = np.unique(decisions[:, 0], return_inverse=True)
-        which = ranks.astype(np.uint16)[choice.ravel()]  # NumPy sorts short integers fastest.
+        on = decisions[:, 0]
+        fewest, small = int(on.min()), np.uint16 if np.ptp(on) < 2**16 else np.int64
+        which = (on - fewest).astype(small)[choice.ravel()]  # NumPy sorts short integers fastest.
         pairs = np.argsort(which, kind="stable")
         targets, edges = following[choice.ravel()[pairs]], np.bincount(which).cumsum().tolist()
         # For each number of servers on: its step, its flat [state, jobs], and their next states.
         self.groups = [
-            (steps[on], pairs[first:last], targets[first:last])
-            for on, first, last in zip(sizes.tolist(), [0, *edges], edges, strict=False)
+            (steps[size], pairs[first:last], targets[first:last])
+            for size, (first, last) in enumerate(itertools.pairwise([0, *edges]), fewest)
             if first < last
         ]
 
     def advance(self, law: Floats, states: int, negligible: float) -> Floats:
         """The law at the tick's end, over so many `states`. `negligible` chances may be lost."""
         assert law.shape == self.choice.shape  # The kernel checks no index.
-        ends = np.zeros((states, len(self.jobs)))
+        ends, flat = np.zeros((states, len(self.jobs))), law.ravel()
         for step, pairs, targets in self.groups:
             if isinstance(step, Step):
-                _advance(step.moves, pairs, targets, law.ravel(), negligible, ends)
+                _advance(step.moves, pairs, targets, flat, negligible, ends)
             else:
                 rows, which = np.unique(targets, return_inverse=True)
                 starts = np.zeros((len(rows), len(self.jobs)))
-                np.add.at(starts, (which, pairs % len(self.jobs)), law.ravel()[pairs])
+                np.add.at(starts, (which, pairs % len(self.jobs)), flat[pairs])
                 ends[rows] += step.advance(starts)[0]
         return ends
 
@@ -141,19 +144,18 @@ def stationary(
         later /= np.maximum(masses, 1e-300)[levels, None]
         # While the law within a level still changes, its exits are misjudged, and aggregation
         # would oscillate. So it gets a further exit, which vanishes much faster than that change.
-        within = law / np.maximum(np.bincount(levels, law.sum(axis=1)), 1e-300)[levels, None]
-        doubt = np.bincount(levels, np.abs(later - within).sum(axis=1)).clip(0, 0.7) ** 3
+        before = np.maximum(np.bincount(levels, law.sum(axis=1)), 1e-300)[levels]
+        doubt = np.bincount(levels, _distances(later, law, 1 / before)).clip(0, 0.7) ** 3
         # It is the same for all likely levels, so that closed classes keep their shares.
         doubt = np.maximum(doubt, doubt[masses > 1e-9].max())
         stay = _level_shares(between, masses)[1]
         shares = _level_shares(between + np.outer(doubt, masses), masses)[0]
-        later *= shares[levels, None]
-        later /= later.sum()
+        later *= (shares / shares.sum())[levels, None]
         # A rare level may lead to one that lasts, so its error counts relative to its own share,
         # down to shares whose digits are lost with the negligible chances.
         weights = 1 / np.maximum(shares, max(1 / stay, 1e15 * negligible, 1e-40))[levels, None]
-        change = (later - law) * weights
-        residual = float(np.abs(change).sum() / (later * weights).sum())
+        changes = _distances(later, law, np.ones(len(law)))
+        residual = float(changes @ weights[:, 0] / (later.sum(axis=1) @ weights[:, 0]))
         if direct or residual <= goal:
             return Stationary(laws, shares, between, stay)
         best = min(best, residual)
@@ -234,12 +236,12 @@ class _Anderson:
     def mixed(self, later: Floats, change: Floats) -> Floats:
         result, moved = later.ravel(), (change * self._weights).ravel()
         before, self._before = self._before, (result, moved)
-        if before is None or not (norm := np.linalg.norm(moved - before[1])):
+        if before is None or not (norm := np.linalg.norm(difference := moved - before[1])):
             return later
         at, self._count = self._count % self._depth, self._count + 1
         used = min(self._count, self._depth)
-        self._results[at] = (result - before[0]) / norm
-        self._changes[at] = (moved - before[1]) / norm
+        np.divide(result - before[0], norm, out=self._results[at])
+        np.divide(difference, norm, out=self._changes[at])
         self._gram[at, :used] = self._gram[:used, at] = self._changes[:used] @ self._changes[at]
         gram = self._gram[:used, :used] + 1e-12 * np.eye(used)
         mix = np.linalg.solve(gram, self._changes[:used] @ moved)
@@ -298,10 +300,14 @@ def summed_up(farm: Farm, ticks: list[Tick], laws: list[Floats], prices: Prices 
     for tick, law, total in zip(ticks, laws, totals, strict=True):
         ends.append(np.zeros(size := len(tick.jobs)))
         for step, pairs, _ in tick.groups:
-            starts = np.bincount(pairs % size, law.ravel()[pairs], size).astype(float)
-            end, integrals = step.advance(starts[None])
-            ends[-1] += end[0]
-            total += integrals[:, 0]
+            if isinstance(step, Step):
+                _integrate(*step, pairs, law.ravel(), ends[-1], total)
+            else:
+                end, integrals = step.advance(
+                    np.bincount(pairs % size, law.take(pairs), size)[None]
+                )
+                ends[-1] += end[0]
+                total += integrals[:, 0]
         share = np.bincount(tick.choice.ravel(), law.ravel(), len(tick.decisions)).astype(float)
         shares.append(share)
         servers_on += np.bincount(tick.decisions[:, 0], share, len(servers_on)) / len(ticks)
@@ -315,6 +321,16 @@ def summed_up(farm: Farm, ticks: list[Tick], laws: list[Floats], prices: Prices 
     )
     cost = np.nan if prices is None else prices.cost(metrics)
     return LongRun(metrics, cost, laws, shares, ends, full, servers_on)
+
+
+@kernel
+def _distances(one: Floats, other: Floats, scales: Floats) -> Floats:
+    """By row, the sum of |one - scale * other|. NumPy's copies would take as long as a pass."""
+    totals = np.zeros(len(one))
+    for row in range(len(one)):
+        for jobs in range(one.shape[1]):
+            totals[row] += abs(one[row, jobs] - scales[row] * other[row, jobs])
+    return totals
 
 
 @kernel
@@ -341,3 +357,23 @@ def _advance(
             start, state = np.uint64(pairs[at] % len(moves)), np.uint64(following[at])
             for j in range(len(moves)):
                 ends[state, j] += mass * moves[start, j]
+
+
+@kernel
+def _integrate(
+    moves: Floats,
+    jobs: Floats,
+    busy: Floats,
+    full: Floats,
+    pairs: Ints,
+    law: Floats,
+    end: Floats,
+    total: Floats,
+) -> None:
+    """Add the law that these pairs end the tick with, and their integrals."""
+    starts = np.zeros(len(moves))
+    for pair in pairs:
+        starts[pair % len(moves)] += law[pair]
+    if starts.any():
+        end += starts @ moves
+        total += np.array([starts @ jobs, starts @ busy, starts @ full])

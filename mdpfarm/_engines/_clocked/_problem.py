@@ -1,4 +1,4 @@
-"""A priced farm on a clock, in the user's units."""
+"""A priced farm on a clock, in the user's units, and how its fleet moves from tick to tick."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from mdpfarm._model import (
     scaled,
     setup_ticks,
 )
+from mdpfarm._policies import ClockRules, clock_decision
 from mdpfarm._support import Floats, Ints
 
 
@@ -74,3 +75,28 @@ def problem_of(farm: Farm, prices: Prices) -> Problem:
     loads = arrivals[kind_of] / (farm.tick * farm.service_rate)
     ticks = farm.tick, setup_ticks(farm), most_starting(farm)
     return Problem(farm, prices, *ticks, tuple(kinds), kind_of, loads)
+
+
+def shifted(decisions: Ints) -> Ints:
+    """The states one tick later."""
+    states = decisions[:, 1:].copy()
+    states[:, 0] += decisions[:, 0]
+    return states
+
+
+def repeating_decisions(
+    farm: Farm, rules: ClockRules, jobs: int, fleet: Ints | None = None
+) -> Ints:
+    """The decisions that repeat while there are so many jobs, as rows for one or more cycles.
+
+    The farm begins at place 0 with this fleet, or else with every server on.
+    """
+    fleet = np.append([farm.servers] + [0] * (setup_ticks(farm) - 1) if fleet is None else fleet, 0)
+    seen, decisions = dict[bytes, int](), list[list[int]]()
+    while (first := seen.setdefault(fleet.tobytes(), len(decisions))) == len(decisions):
+        for place in range(cycle_ticks(farm)):
+            clock_decision(rules, place, fleet, jobs)
+            decisions.append(fleet.tolist())
+            fleet[:-1], fleet[-1] = fleet[1:], 0
+            fleet[0] += decisions[-1][0]
+    return np.array(decisions[first:])

@@ -13,25 +13,26 @@ import numpy as np
 
 from mdpfarm._engines._clocked._band import (
     Band,
+    can_certify,
+    can_widen_to,
     first_band,
     is_whole,
     over_ticks,
+    require_room,
     size_of,
     whole_band,
 )
-from mdpfarm._engines._clocked._evaluate import optimum_metrics
 from mdpfarm._engines._clocked._iteration import Solved, carried_law, carried_values, iterate
-from mdpfarm._engines._clocked._limits import can_certify, can_widen_to, require_room
 from mdpfarm._engines._clocked._long_run import LongRun, stationary, summed_up, ticks_of
 from mdpfarm._engines._clocked._problem import Problem
 from mdpfarm._engines._clocked._stage import Stage, Steps, stages_of
 from mdpfarm._engines._interface import Settings
-from mdpfarm._policies import Policy
 from mdpfarm._support import ConvergenceError, Floats, SizeLimitError, memory_limit
 
 _WORTH_A_PILOT = 1e8  # flops in a sweep, from which a band finds the first values
-_BANDED_TOLERANCE = 3e-7  # for the cut-off of a band, which is itself only about as good
-_LONGEST_EVALUATED = 300  # jobs; past this, to evaluate a policy takes longer than to find it
+# What a band's cut-off may hide of the cost: while it widens, and in the answer. The second makes
+# the cost that of the returned policy to about 1e-8, and `_RARITY` usually meets it at once.
+_WHILE_WIDENING, _IN_THE_ANSWER, _RARITY = 3e-7, 3e-8, 23.0
 _NEGLIGIBLE = 1e-21  # Most states are rarer than this, and to move them would be most of the work.
 
 
@@ -55,15 +56,14 @@ class Search:
     def optimum(self, guess: float) -> Found:
         """`guess` is a rough optimal cost."""
         problem = self.problem
-        whole = self._cut(whole_band(problem, first_band(problem, guess, rarity=23.0)))
+        whole = self._cut(whole_band(problem, first := first_band(problem, guess, _RARITY)))
         if can_certify(problem, whole):
             if problem.places == 1 and size_of(problem, whole).sweep > _WORTH_A_PILOT:
-                pilot = first_band(problem, guess)._replace(
-                    floor=whole.floor, ceiling=whole.ceiling
-                )
-                self.on(pilot)
-            return self._with_room(whole)
-        found = self._with_room(self._cut(first_band(problem, guess)))
+                self.on(first._replace(floor=whole.floor, ceiling=whole.ceiling))
+            return self._with_room(self.on(whole), 0.0)
+        if size_of(problem, first).memory > memory_limit() / 4:  # The room is needed for widening.
+            first = first_band(problem, guess)
+        found = self._with_room(self.on(self._cut(first)), _WHILE_WIDENING)
         while True:
             enough = _least_gain(problem, found.band)
             band = wider(problem, found.band, found.solved.stages, found.run, 10 * enough)
@@ -74,10 +74,12 @@ class Search:
                 break
             before = found.run.cost
             del found
-            found = self._with_room(band)
+            found = self._with_room(self.on(band), _WHILE_WIDENING)
             if found.run.cost > before * (1 - max(enough, _least_gain(problem, band))):
                 break
-        return found._replace(run=self._long_run(found.solved, found.run.laws[0], 1e-7))
+        with contextlib.suppress(SizeLimitError):
+            found = self._with_room(found, _IN_THE_ANSWER)
+        return found._replace(run=self._long_run(found.solved, found.run.laws[0], _IN_THE_ANSWER))
 
     def on(self, band: Band) -> Found:
         """The optimum on exactly this band."""
@@ -114,20 +116,20 @@ class Search:
         laws = stationary(farm, ticks, law, accuracy, _NEGLIGIBLE).laws
         return summed_up(farm, ticks, laws, self.problem.prices)
 
-    def _with_room(self, band: Band) -> Found:
-        """The optimum on this band, with its range of jobs grown until that doesn't matter."""
+    def _with_room(self, found: Found, hidden: float) -> Found:
+        """The optimum with its range of jobs grown, until that hides so little of the cost."""
         problem, tolerance = self.problem, self.settings.tolerance
         while True:
-            found = self.on(band)
-            loosest = tolerance if is_whole(problem, band) else max(tolerance, _BANDED_TOLERANCE)
+            band = found.band
+            loosest = tolerance if is_whole(problem, band) else max(tolerance, hidden)
             allowed = 0.2 * loosest * found.run.cost / cost_of_full(problem, band)
             grown = roomier(problem, band, found.run, float(np.clip(allowed, 1e-14, 1e-6)))
             if grown is None or band.same_as(grown := self._cut(grown)):
                 return found
             if found.run.full.mean() > 0.5:  # It is still cheapest to lose the jobs.
                 _require_short_batches(problem)
-            band = grown
             del found
+            found = self.on(grown)
 
     def _cut(self, band: Band) -> Band:
         if (last := self.settings.max_jobs) is None:
@@ -144,21 +146,6 @@ class Search:
                 f"{low:.12g} and {high:.12g}, not to {tolerance:g} relative. "
                 + ("Raise max_iterations." if exhausted else "Use a larger tolerance.")
             )
-
-
-def as_evaluated(problem: Problem, found: Found, policy: Policy) -> LongRun:
-    """The long run, with the cost of the `policy` that is returned.
-
-    A band's cut-off hides about `_BANDED_TOLERANCE` of the cost, so its policy is evaluated afresh
-    where that is affordable. Without a band, the cut-off is within the user's tolerance.
-    """
-    band, _, run = found
-    if is_whole(problem, band) or band.imposed or band.ceiling.max() > _LONGEST_EVALUATED:
-        return run
-    with contextlib.suppress(SizeLimitError):
-        metrics = optimum_metrics(problem.farm, policy)
-        return run._replace(metrics=metrics, cost=problem.prices.cost(metrics))
-    return run
 
 
 def _require_short_batches(problem: Problem) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpfarm._engines._clocked._band import Band, over_ticks
-from mdpfarm._engines._clocked._problem import Problem
+from mdpfarm._engines._clocked._problem import Problem, shifted
 from mdpfarm._engines._clocked._step import Step, tick_step
 from mdpfarm._support import Floats, Indices, Ints, kernel
 
@@ -61,8 +61,8 @@ def stages_of(problem: Problem, band: Band, steps: Steps) -> list[Stage]:
         if alike and all(np.array_equal(rows, decisions[place - back]) for back in (1, 2)):
             stages.append(stages[-1])
             continue
-        states = _distinct(shifted(decisions[place - 1]))[0]
-        kept, node_of = _distinct(rows[:, :-1])
+        states = distinct(shifted(decisions[place - 1]))[0]
+        kept, node_of = distinct(rows[:, :-1])
         edges = np.append(np.searchsorted(rows[:, 0], [key[1] for key in keys[place]]), len(rows))
         levels = [
             _level(problem, int(first), int(last), _step(problem, steps, key), key[1])
@@ -77,7 +77,7 @@ def stages_of(problem: Problem, band: Band, steps: Steps) -> list[Stage]:
                 decisions=rows,
                 levels=levels,
                 prices=setups + problem.prices.switch_cost * rows[:, 1],
-                following=_distinct(shifted(rows))[1],
+                following=distinct(shifted(rows))[1],
                 node_of=node_of,
                 nodes=len(kept),
                 links=links,
@@ -93,13 +93,6 @@ def _level(problem: Problem, first: int, last: int, step: Step, on: int) -> Leve
     idle = on * problem.tick - step.busy / problem.farm.slots
     costs = step.jobs / problem.farm.arrival_rate + problem.idle_price * idle
     return Level(first, last, step, costs)
-
-
-def shifted(decisions: Ints) -> Ints:
-    """The states one tick later."""
-    states = decisions[:, 1:].copy()
-    states[:, 0] += decisions[:, 0]
-    return states
 
 
 def positions(table: Ints, rows: Ints) -> Ints:
@@ -119,7 +112,7 @@ def _keys(*tables: Ints) -> Iterator[Indices]:
             yield np.ascontiguousarray(table, ">u4").view(f"S{4 * width}").ravel()
 
 
-def _distinct(rows: Ints) -> tuple[Ints, Ints]:
+def distinct(rows: Ints) -> tuple[Ints, Ints]:
     """The distinct rows in order, and which of them each row is."""
     _, first, which = np.unique(next(_keys(rows)), return_index=True, return_inverse=True)
     return rows[first], which
@@ -139,7 +132,7 @@ def _viable(problem: Problem, band: Band) -> list[Ints]:
     decisions = [_inside(problem, band, place, tops[place]) for place in range(places)]
     place, unchecked = 0, places if np.ptp(band.fewest) or np.ptp(band.most) else 0
     while unchecked:
-        kept, place = _distinct(decisions[place][:, :-1])[0], (place - 1) % places
+        kept, place = distinct(decisions[place][:, :-1])[0], (place - 1) % places
         viable = _entries(kept, shifted(decisions[place])) >= 0
         decisions[place] = decisions[place][viable]
         unchecked = unchecked - 1 if viable.all() else max(unchecked - 1, 1)
@@ -212,17 +205,12 @@ def backwards(
         if stage is later and rise is not None:
             ahead, values = None, values + rise
         else:
-            ahead, before, rise = seen_from(stage, later, values), values, None
+            ahead, before, rise = on_jobs(values, later.jobs, stage.jobs), values, None
             values, choice = best(stage, ahead, tie)
             if stage is later and np.ptp(rises := values - before) <= 8e-15 * np.abs(values).max():
                 rise = (rises.min() + rises.max()) / 2
         yield ahead, values, choice
         later = stage
-
-
-def seen_from(stage: Stage, later: Stage, values: Floats) -> Floats:
-    """The next stage's `values`, over this stage's range of jobs."""
-    return on_jobs(values, later.jobs, stage.jobs)
 
 
 def on_jobs(values: Floats, old: Ints, new: Ints) -> Floats:

@@ -30,10 +30,6 @@ class Step(NamedTuple):
     busy: Floats  # that of the jobs in service
     full: Floats  # the expected time with `high` jobs
 
-    def advance(self, laws: Floats) -> tuple[Floats, Floats]:
-        """Each row of `laws` a tick later, and by row the integrals `jobs`, `busy` and `full`."""
-        return laws @ self.moves, np.array(self[1:]) @ laws.T
-
 
 class LazyStep(NamedTuple):
     """The arguments of `tick_step`, for a queue so long that a matrix wouldn't pay."""
@@ -45,7 +41,7 @@ class LazyStep(NamedTuple):
     high: int
 
     def advance(self, laws: Floats) -> tuple[Floats, Floats]:
-        """As `Step.advance`, by uniformizing the laws themselves."""
+        """Each row of `laws` a tick later, and by row the integrals `jobs`, `busy` and `full`."""
         room, down, rewards = _birth_death(*self[1:])
         laws, totals = laws.copy(), np.zeros((3, len(laws)))
         for rate, duration in self.pieces:
@@ -182,15 +178,11 @@ def _squared(moves: Floats) -> Floats:
     return square
 
 
+@kernel
 def _tidied(moves: Floats) -> Floats:
     """Rows that sum to 1, since doubling would double their rounding errors too."""
-    _rescale(moves, moves @ np.ones(len(moves)))
-    return moves
-
-
-@kernel
-def _rescale(moves: Floats, sums: Floats) -> None:
-    for start in range(len(moves)):
-        scale = 1 / sums[start]
+    for start, total in enumerate(moves @ np.ones(len(moves))):
+        scale = 1 / total
         for j in range(len(moves)):
             moves[start, j] = scale * moves[start, j] if moves[start, j] > _NEGLIGIBLE else 0.0
+    return moves

@@ -30,15 +30,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpfarm._engines._clocked._problem import Problem, problem_of
-from mdpfarm._model import Farm, Metrics, Prices, cycle_ticks, metrics_from, setup_ticks
+from mdpfarm._engines._clocked._problem import Problem, problem_of, repeating_decisions, shifted
+from mdpfarm._model import Farm, Metrics, Prices, cycle_ticks, metrics_from
 from mdpfarm._policies import (
     AlwaysOn,
     Clocked,
     ClockRules,
     Policy,
     Schedule,
-    clock_decision,
     clock_rules,
     last_change,
 )
@@ -47,8 +46,8 @@ from mdpfarm._support import Floats, Ints, memory_limit
 _LONG_TICK = 50  # service times, from which a timetable is tried before anything else
 _NEGLIGIBLE = 1e-15  # a chance that is dropped from the ends of a law
 _ACCURACY = 1e-9  # of a law, in total variation
-_MOST_JOBS = 300_000  # in the range of one law
-_MOST_CYCLES = 12
+_MOST_JOBS = 300_000  # in the range of one law; past it, a stretch takes many seconds
+_MOST_CYCLES = 12  # A day forgets its start in two or three, so more would be in vain.
 _MIXED = 40  # relaxation times in a cycle, after which nothing of its start is left
 
 
@@ -278,9 +277,10 @@ def _least_ahead(values: Floats, reach: int) -> Floats:
 def _day_of(problem: Problem, rules: ClockRules) -> Day | None:
     """The long run of rules that ignore the jobs. None if this method can't give it."""
     farm, mu = problem.farm, problem.farm.service_rate
-    if (path := _fleets(farm, rules)) is None or path[1][:, 0].mean() <= farm.offered_load:
+    decisions = repeating_decisions(farm, rules, 0)
+    if len(decisions) > problem.places or decisions[:, 0].mean() <= farm.offered_load:
         return None
-    fleets, decisions = path
+    fleets = shifted(np.roll(decisions, 1, axis=0))
     pieces = [
         ((rate / mu, on * farm.slots), (place, (rate, time)))
         for place, on in enumerate(decisions[:, 0].tolist())
@@ -317,22 +317,6 @@ def _day_of(problem: Problem, rules: ClockRules) -> Day | None:
     )
     before = [laws[(at - 1) % len(laws)] for at in range(len(laws))]
     return Day(fleets, decisions, before, metrics, list(map(Stretch, groups, (held - served) / mu)))
-
-
-def _fleets(farm: Farm, rules: ClockRules) -> tuple[Ints, Ints] | None:
-    """The fleets and decisions of a cycle, once they repeat. At first every server is on."""
-    fleet = np.array([farm.servers] + [0] * setup_ticks(farm))
-    before, after = np.zeros((2, cycle_ticks(farm), len(fleet)), np.int64)
-    for _ in range(_MOST_CYCLES):
-        for place in range(len(before)):
-            before[place] = fleet
-            clock_decision(rules, place, fleet, 0)
-            after[place] = fleet
-            fleet[:-1], fleet[-1] = after[place, 1:], 0
-            fleet[0] += after[place, 0]
-        if np.array_equal(fleet, before[0]):
-            return before[:, :-1], after
-    return None
 
 
 def _gap(load: float, slots: int) -> float:
