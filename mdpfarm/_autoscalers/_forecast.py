@@ -58,7 +58,7 @@ class KEDAForecast(Triggered):
         rate, longer = (workload.rate(k * self.window, self.sync_period) for k in (1, 2))
         if self.trend:
             rate = f"{1 + self.trend:.12g} * {rate} - {self.trend:.12g} * {longer}"
-        if self.trend or workload.counts_completions:
+        if self.trend:
             rate = f"clamp_min({rate}, 0)"
         load = f"{self.service_time:.12g} * {rate}"
         query = f"{load} + {self.spare:.12g} * sqrt({load})"
@@ -69,7 +69,7 @@ class KEDAForecast(Triggered):
 
     def _manifest(self, servers: int, slots: int, workload: Workload) -> Manifest:
         manifest = super()._manifest(servers, slots, workload)
-        manifest.remarks.extend(rate_remarks(self, self.service_time, workload))
+        manifest.remarks.extend(rate_remarks(self, self.service_time, self.window, workload))
         return manifest
 
 
@@ -83,18 +83,23 @@ def require_window(scaler: Triggered, window: int) -> None:
         )
 
 
-def rate_remarks(scaler: Triggered, service_time: float, workload: Workload) -> list[str]:
+def rate_remarks(
+    scaler: Triggered, service_time: float, window: int, workload: Workload
+) -> list[str]:
     """What a query on the arrival rate needs."""
     counter = (
-        "The counter's name says that it counts completions, so the query adds the growth of "
-        "the requests in flight."
-        if workload.counts_completions
-        else "The counter must count each request when it arrives, and not when it ends."
+        "The counter must count each request when it arrives. Most, such as http_requests_total, "
+        "count at the end: give one of those with --arrivals-metric, which changes the query."
+        if workload.counts_arrivals
+        else "A counter of ended requests hides an overload, so the query adds the growth of the "
+        "requests in flight."
     )
     return [
         counter,
-        f"Scrape the metrics every {scaler.sync_period} s. The query assumes a mean service "
-        f"time of {service_time:g} s, so plan again if that changes.",
+        f"Scrape the metrics every {scaler.sync_period} s. With over {window // 2} s between "
+        "scrapes, the rate is at times empty.",
+        f"The query assumes a mean service time of {service_time:g} s, so plan again if that "
+        "changes.",
     ]
 
 

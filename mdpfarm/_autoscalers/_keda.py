@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 from mdpfarm._autoscalers._base import Controller, Manifest, Space, floors
 from mdpfarm._autoscalers._hpa import HPA, HpaRule, sync
@@ -44,45 +44,58 @@ class KEDA(HPA):
 
     @classmethod
     def _space(cls, static: int, slots: int, waits: list[int]) -> Space:
-        ladders = {
-            **super()._space(static, slots, waits).ladders,
-            "min_replicas": range(static + 1),
-            "polling_interval": [5, 10, 15, 30],
-            "cooldown": waits,
-        }
-        usual = asdict(cls()) | {"target": cls()._target(slots)}
+        """It keeps a replica, since the pods' own gauge can't wake a service that has none."""
+        ladders = super()._space(static, slots, waits).ladders
+        usual = asdict(cls(min_replicas=1)) | {"target": cls()._target(slots)}
         return Space(cls, ladders, [usual, *floors(static)], follows=(HPA.family,))
 
     def _manifest(self, servers: int, slots: int, workload: Workload) -> Manifest:
-        trigger = prometheus_trigger(
-            workload.in_flight, self._target(slots), activationThreshold=f"{self.activation:.12g}"
-        )
-        to_zero = {"pollingInterval": self.polling_interval, "cooldownPeriod": self.cooldown}
-        hpa = super()._manifest(servers, slots, workload)
-        return scaled_object(hpa, [trigger], **({} if self.min_replicas else to_zero))
+        hpa, activation = super()._manifest(servers, slots, workload), f"{self.activation:.12g}"
+        query, target = workload.in_flight, self._target(slots)
+        manifest = scaled_object(hpa, workload, query, target, activationThreshold=activation)
+        if self.min_replicas:
+            return manifest
+        manifest.spec.update(pollingInterval=self.polling_interval, cooldownPeriod=self.cooldown)
+        if not workload.seen_at_zero:
+            manifest.spec["minReplicaCount"] = 1
+            manifest.remarks.append(
+                "minReplicaCount is 1 in place of 0, since the pods' own gauge can't wake them. "
+                "Make it 0 only if the gauge comes from a proxy or a queue that holds the requests."
+            )
+        return manifest
 
 
-def prometheus_trigger(query: str, threshold: float, **others: str) -> dict[str, Any]:
-    """A trigger that asks for a replica for each `threshold` of the query's value."""
+def scaled_object(
+    hpa: Manifest, workload: Workload, query: str, threshold: float, **others: str
+) -> Manifest:
+    """The ScaledObject from which KEDA makes this HPA. It needs no metrics adapter.
+
+    Its trigger asks for a replica for each `threshold` of the query's value.
+    """
+    most = hpa.spec["maxReplicas"]
     metadata = {
         "serverAddress": "http://prometheus.example:9090",
-        "query": query,
+        # The comparison drops a NaN, and KEDA then reports an error in place of a load of 0.
+        "query": f"({query}) >= 0",
         "threshold": f"{threshold:.12g}",
+        "ignoreNullValues": "false",
     }
-    return {"type": "prometheus", "metricType": "AverageValue", "metadata": metadata | others}
-
-
-def scaled_object(hpa: Manifest, triggers: list[dict[str, Any]], **others: int) -> Manifest:
-    """The ScaledObject from which KEDA makes this HPA. It needs no metrics adapter."""
+    trigger = {"type": "prometheus", "metricType": "AverageValue", "metadata": metadata | others}
     spec = {
         "scaleTargetRef": hpa.spec["scaleTargetRef"],
         "minReplicaCount": hpa.spec["minReplicas"],
-        "maxReplicaCount": hpa.spec["maxReplicas"],
-        **others,
+        "maxReplicaCount": most,
+        # KEDA scales to this even from above, so only the maximum never removes a replica.
+        "fallback": {"failureThreshold": 3, "replicas": most},
         "advanced": {"horizontalPodAutoscalerConfig": {"behavior": hpa.spec["behavior"]}},
-        "triggers": triggers,
+        "triggers": [trigger],
     }
-    remarks = ["Put in your own serverAddress, and check the query's metrics.", *hpa.remarks[1:]]
+    remarks = [
+        "Put in your own serverAddress, and try the query in Prometheus before you apply this.",
+        f"If the query keeps failing or has no value, the fallback scales to {most} replicas.",
+        *workload.namespace_remarks(query),
+        *hpa.remarks[1:],
+    ]
     return Manifest("keda.sh/v1alpha1", "ScaledObject", spec, remarks)
 
 

@@ -14,6 +14,7 @@ _DELAY = 2.0  # A pod reports every second, and is scraped every second.
 _LINGER = 30.0  # A pod's queue-proxy waits this long before it lets the pod stop.
 _BURST_CAPACITY = 211
 _MOST_CONCURRENCY = 1000
+_USUAL_TIMEOUT, _MOST_TIMEOUT = 300, 600
 _PANICKED, _PANIC_PODS, _HELD, _ACTIVE = range(OWN, OWN + 4)  # Entries of `Scaler.memory`.
 
 
@@ -88,9 +89,25 @@ class KPA(Autoscaler):
         annotations = {f"autoscaling.knative.dev/{key}": value for key, value in settings.items()}
         if workload.deadline:  # Knative fails a revision whose first pod takes longer.
             annotations["serving.knative.dev/progress-deadline"] = f"{workload.deadline}s"
-        pod = {"containerConcurrency": slots, "containers": [{"image": "example.com/your-image"}]}
+        # A request may wait for a cold start, and for another request.
+        timeout = max(math.ceil(workload.setup_time + 2 * workload.longest_request), _USUAL_TIMEOUT)
+        pod = {
+            "containerConcurrency": slots,
+            "timeoutSeconds": timeout,
+            "responseStartTimeoutSeconds": timeout,
+            "containers": [{"image": "example.com/your-image"}],
+        }
         spec = {"template": {"metadata": {"annotations": annotations}, "spec": pod}}
-        remarks = ["Put in your own image."]
+        remarks = [
+            "Put in your own image.",
+            "timeoutSeconds must cover your longest request and its wait. Knative also makes it "
+            "the pods' terminationGracePeriodSeconds.",
+        ]
+        if timeout > _MOST_TIMEOUT:
+            remarks.append(
+                f"The cluster must set max-revision-timeout-seconds: {timeout}, and as long a "
+                "terminationGracePeriodSeconds on the activator. Otherwise Knative refuses this."
+            )
         if slots > _MOST_CONCURRENCY:
             remarks.append(f"The cluster must set container-concurrency-max-limit: {slots}")
         remarks += self._cluster_remarks(

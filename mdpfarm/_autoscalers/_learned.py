@@ -104,14 +104,13 @@ class KEDALearned(Triggered):
 
     def _query(self, workload: Workload) -> str:
         rate = workload.rate(self.window, self.sync_period)
-        rate = f"clamp_min({rate}, 0)" if workload.counts_completions else rate
         load = f"{self.service_time:.12g} * {rate}"
         fewest, most = self._steps(load, self.fewest), self._steps(load, self.most)
         if self.backlog:
             excess = f"{workload.in_flight} - {load} - {self.slack:.12g} * sqrt({load})"
             fewest += f" + {self.backlog:.12g} * clamp_min({excess}, 0)"
         # With no count of replicas, it errs towards the top of the band.
-        held = f'max(kube_deployment_spec_replicas{{deployment="{workload.name}"}}) or vector(1e9)'
+        held = f"{workload.replicas} or vector(1e9)"
         return f"clamp_min(clamp_max({held}, scalar({most})), scalar({fewest}))"
 
     def _steps(self, load: str, replicas: Sequence[int]) -> str:
@@ -136,9 +135,9 @@ class KEDALearned(Triggered):
         manifest.remarks.extend(
             [
                 self._in_words(),
-                *rate_remarks(self, self.service_time, workload),
-                "The query reads kube_deployment_spec_replicas from kube-state-metrics. Add your "
-                "namespace to it. Without that metric, it keeps more replicas than planned.",
+                *rate_remarks(self, self.service_time, self.window, workload),
+                "The query reads kube_deployment_spec_replicas from kube-state-metrics. Without "
+                "that metric, it keeps more replicas than planned.",
             ]
         )
         return manifest

@@ -84,6 +84,7 @@ class KEDASchedule(Triggered):
         return [
             {
                 "type": "cron",
+                "metricType": "AverageValue",  # KEDA's webhook asks for it beside a fallback.
                 "metadata": {
                     "timezone": "Etc/UTC",
                     "start": f"{start % 60} {start // 60} * * *",
@@ -111,6 +112,7 @@ class KEDASchedule(Triggered):
             *workload.deployment_remarks(),
         ]
         spec = both.spec | {"triggers": self._other_triggers()}
+        del spec["fallback"]
         return both._replace(spec=spec, remarks=remarks)
 
 

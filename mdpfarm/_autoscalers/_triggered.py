@@ -5,7 +5,7 @@ from typing import Any
 
 from mdpfarm._autoscalers._base import Manifest
 from mdpfarm._autoscalers._hpa import HPA, HpaRule, sync
-from mdpfarm._autoscalers._keda import prometheus_trigger, scaled_object
+from mdpfarm._autoscalers._keda import scaled_object
 from mdpfarm._autoscalers._scalers import Scaler, Seen
 from mdpfarm._autoscalers._workload import Workload
 from mdpfarm._support import kernel
@@ -29,16 +29,13 @@ class Triggered(HPA):
         return []
 
     def _manifest(self, servers: int, slots: int, workload: Workload) -> Manifest:
-        # The comparison drops a NaN, and KEDA then reports an error in place of a load of 0.
-        query = f"({self._query(workload)}) >= 0"
-        trigger = prometheus_trigger(query, self._target(slots), ignoreNullValues="false")
         hpa = super()._manifest(servers, slots, workload)
-        manifest = scaled_object(hpa, [trigger, *self._other_triggers()])
+        manifest = scaled_object(hpa, workload, self._query(workload), self._target(slots))
+        manifest.spec["triggers"] += self._other_triggers()
         if not self._reads_in_flight(workload):
             manifest.remarks[manifest.remarks.index(workload.in_flight_remark)] = (
                 "It scales on arrivals alone, so it adds no replica if requests slow down."
             )
-        manifest.remarks.append("While the query has no value, no replica is removed.")
         return manifest
 
 

@@ -11,12 +11,13 @@ from mdpfarm._model import Farm
 from mdpfarm._planning._lateness import Lateness, lateness
 from mdpfarm._planning._learned_mdp import Learned, band, learn
 from mdpfarm._planning._replay import Bench
+from mdpfarm._planning._stock_spaces import BACKLOGS, rate_windows
 from mdpfarm._planning._target import Target
 from mdpfarm._support import Floats, listening
 
 _SIZES = 32
 _SYNC = KEDALearned.sync_period
-_WINDOWS = 60, 180, 600
+_WINDOWS = 120, 180, 600
 _WAITS = 0, 30, 90, 270, 570
 # Of a late request, in the server-seconds that a request's work takes.
 _PRICES = 0.5, 1, 1.4, 2, 2.8, 4, 5.6, 8, 11, 16, 22, 32, 50, 100, 300, 1000, 10_000
@@ -58,8 +59,8 @@ def learned_space(bench: Bench, farm: Farm, static: int, target: Target) -> Spac
 
     ladders: dict[str, Any] = {
         "price": _PRICES,
-        "window": [window for window in _WINDOWS if window <= max(bench.end / 6, _WINDOWS[0])],
-        "backlog": [0, 0.02, 0.05, 0.1, 0.15, 0.25, 0.4, 0.6, 1],
+        "window": rate_windows(bench, _WINDOWS),
+        "backlog": BACKLOGS,
         "slack": [0, 1, 2, 3, 5, 8],
         "wait": _WAITS,
         "min_replicas": range(1, static + 1),

@@ -114,7 +114,7 @@ def plan(
     trials = None if trials is None else whole("trials", trials, least=2)
     servers, slots = whole("servers", servers, least=1), whole("slots", slots, least=1)
     in_flight_metric = checked_metric("in-flight metric", in_flight_metric)
-    arrivals_metric = checked_metric("arrivals metric", arrivals_metric)
+    arrivals_metric = checked_metric("arrivals metric", arrivals_metric, counter=True)
     routing = "least-requests" if routing is None else routing
     cluster = cluster_for(routing, metric_delay, proxies, slowdown)
     assert cluster

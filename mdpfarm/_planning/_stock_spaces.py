@@ -1,6 +1,8 @@
 """What tuning tries for `forecast` and `schedule`, the candidates that a stock KEDA runs."""
 
 import functools
+import math
+from collections.abc import Sequence
 from typing import Any
 
 from mdpfarm._autoscalers import KEDAForecast, KEDASchedule, Space
@@ -12,7 +14,9 @@ from mdpfarm._planning._target import Target
 
 # One day can't show what repeats. A log of two days may fall a little short of them.
 _FEWEST_DAYS = 1.95
-_WINDOWS = 30, 60, 90, 120, 180, 240, 300, 450, 600, 900, 1200, 1800
+_WINDOWS = 120, 180, 240, 300, 450, 600, 900, 1200, 1800
+# With no backlog term, a rule is blind to slower service, and to a queue that has stopped growing.
+BACKLOGS = 0.02, 0.05, 0.1, 0.15, 0.25, 0.4, 0.6, 1
 _WAITS = 0, 30, 60, 120, 180, 300, 600, 900, 1800
 
 
@@ -41,13 +45,23 @@ def stock_notes(bench: Bench) -> list[str]:
     ]
 
 
+def rate_windows(bench: Bench, windows: Sequence[int]) -> list[int]:
+    """Those that hold four scrapes, a metric delay apart, and that the bench is long enough for.
+
+    None is under 120 s, which is two scrapes at Prometheus's own default.
+    """
+    delay = bench.cluster.metric_delay if bench.cluster else None
+    least = min(max(120, 60 * math.ceil(4 * (delay or 0) / 60)), DAY)
+    return [window for window in windows if least <= window <= bench.end / 6] or [int(least)]
+
+
 def _forecast_space(bench: Bench, farm: Farm, static: int, target: Target) -> Space:
     service_time = float(f"{bench.works.mean():.4g}")
     longest = max(bench.end / 6, 120)
     ladders: dict[str, Any] = {
         "spare": [k / 10 for k in range(16)] + [1.7, 2, 2.3, 2.6, 3, 3.5, 4, 5, 6, 8, 11, 15],
-        "window": [window for window in _WINDOWS if window <= longest],
-        "backlog": [0, 0.02, 0.05, 0.1, 0.15, 0.25, 0.4, 0.6, 1],
+        "window": rate_windows(bench, _WINDOWS),
+        "backlog": BACKLOGS,
         "slack": [0, 1, 2, 3, 5],
         "trend": [0, 0.5, 1, 2],
         "down_window": [wait for wait in _WAITS if wait <= 2 * longest],

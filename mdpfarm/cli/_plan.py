@@ -54,7 +54,7 @@ def plan(
     price: Annotated[float | None, real_option("P", "The price of a server-hour.")] = None,
     trials: Annotated[int | None, whole_option("N", "Settings to try for each autoscaler.")] = None,
     name: Annotated[
-        str, typer.Option("--name", metavar="NAME", help="The service's name in the YAML.")
+        str, typer.Option("--name", metavar="NAME", help="In the YAML: NAME or NAMESPACE/NAME.")
     ] = _UNNAMED,
     routing: Routing = "least-requests",
     proxies: Proxies = 1,

@@ -244,7 +244,9 @@ def test_what_an_autoscaler_cant_do():
 def test_manifests_hold_the_settings_under_their_projects_names():
     rules = {"target": 2.5, "up_pods": 0, "down_window": 60, "down_pods": 2, "down_select": "min"}
     hpa, keda, kpa = (
-        yaml.safe_load(manifest(policy, servers=9, slots=4, name="no"))
+        yaml.safe_load(
+            manifest(policy, servers=9, slots=4, name="no", in_flight_metric="haproxy_n")
+        )
         for policy in (
             HPA(**rules),
             KEDA(**rules, cooldown=90),

@@ -13,6 +13,7 @@ from mdpfarm.policies import KEDAForecast, KEDALearned, KEDASchedule, load, pars
 
 FORECAST = KEDAForecast(service_time=6, window=120, trend=0.5, down_window=60)
 SCHEDULE = KEDASchedule(floors=[1, 2, 6, 4], lead=75, target=5)
+LEARNED = KEDALearned(service_time=6, loads=[0, 3], fewest=[1, 2], most=[2, 3], top=5)
 
 
 def ticks(policy, start, count, *, rate=0, jobs=0, clock=0.0):
@@ -115,6 +116,64 @@ def test_a_metric_reaches_every_manifest_that_needs_it():
     assert "sum(busy)" in manifest("hpa", servers=3, in_flight_metric="busy")
 
 
+@pytest.mark.parametrize(
+    "counter",
+    ["sum(c)", "SUM by (pod) (c)", "a + max without(x)(c)", "job:c:sum", "job:c:rate5m{a='b'}"],
+)
+def test_a_counter_that_is_already_summed_is_refused(counter):
+    with pytest.raises(mf.InputError, match="already summed"):
+        written(FORECAST, arrivals_metric=counter)
+    trace = mf.traces.synthetic(duration=600, arrival_rate=1)
+    with pytest.raises(mf.InputError, match="already summed"):
+        mf.planning.plan(trace, servers=4, setup_time=5, target="p95=6", arrivals_metric=counter)
+    assert written(FORECAST, arrivals_metric='summaries_count{path="sum(c)"}')
+
+
+@pytest.mark.parametrize(
+    ("gauge", "least"), [(None, 1), ("vllm:num_requests_running", 1), ("haproxy_queue + busy", 0)]
+)
+def test_keda_goes_to_zero_only_on_a_gauge_from_outside_the_pods(gauge, least):
+    assert written("keda", in_flight_metric=gauge)["spec"]["minReplicaCount"] == least
+    assert min(mf.policies.KEDA._space(5, 1, [0]).ladders["min_replicas"]) == 1
+
+
+@pytest.mark.parametrize("policy", ["keda", "keda:min-replicas=2", FORECAST, SCHEDULE, LEARNED])
+def test_a_lost_metric_never_removes_a_replica(policy):
+    spec = written(policy)["spec"]
+    assert spec["triggers"][0]["metadata"]["ignoreNullValues"] == "false"
+    assert spec["fallback"]["replicas"] == spec["maxReplicaCount"]
+    assert {one["metricType"] for one in spec["triggers"]} == {"AverageValue"}
+
+
+@pytest.mark.parametrize(
+    ("gauge", "scoped"),
+    [
+        ("a + b{c='d'}", 'a{namespace="shop"} + b{namespace="shop",c=\'d\'}'),
+        ('a{namespace="other"}', 'a{namespace="other"}'),
+        ("haproxy_queue", "haproxy_queue"),
+        ("a * on(pod) b", "a * on(pod) b"),
+    ],
+)
+def test_a_selector_gets_the_namespace_or_a_warning(gauge, scoped):
+    text = manifest("keda", servers=3, name="shop/web", in_flight_metric=gauge)
+    document = yaml.safe_load(text)
+    assert document["metadata"] == {"name": "web", "namespace": "shop"}
+    assert document["spec"]["triggers"][0]["metadata"]["query"] == f"(sum({scoped})) >= 0"
+    assert ("names no namespace" in text) == ("namespace" not in scoped)
+
+
+def test_long_requests_get_the_time_to_finish():
+    for longest, timeout in (0, 300), (200, 460), ("10m", 1260):
+        text = manifest("knative", servers=3, setup_time=60, longest_request=longest)
+        pod = yaml.safe_load(text)["spec"]["template"]["spec"]
+        assert pod["timeoutSeconds"] == pod["responseStartTimeoutSeconds"] == timeout
+        assert (f"max-revision-timeout-seconds: {timeout}" in text) == (timeout > 600)
+    for policy in "hpa", "keda", FORECAST, "static:servers=2":
+        text = manifest(policy, servers=3, name="shop/web", longest_request=600)
+        assert "terminationGracePeriodSeconds: 1200" in text
+        assert f"kubectl -n shop delete {yaml.safe_load(text)['kind'].lower()} web" in text
+
+
 @pytest.mark.parametrize(("setup", "deadline"), [(60, None), (550, "1100s"), (900, "1800s")])
 def test_a_slow_start_gets_a_longer_deadline(setup, deadline):
     annotations = written("knative", setup_time=setup)["spec"]["template"]["metadata"][
@@ -133,9 +192,6 @@ def test_an_hpa_fits_the_kubernetes_schema(policy):
     document["spec"]["minReplica"] = 1
     with pytest.raises(schemas.ValidationError):
         schemas.validate(document, "1.32", strict=True)
-
-
-LEARNED = KEDALearned(service_time=6, loads=[0, 3], fewest=[1, 2], most=[2, 3], top=5)
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,8 @@ TICKS, SERVERS, SLOTS = 600, 40, 2  # A timeline then has a bin for each tick.
 # With these, the replicas are the demand itself.
 DIRECT = {"tolerance": 0, "down_window": 0, "up_pods": SERVERS}
 GAUGE, COUNTER = (
-    f'requests_{name}{{service="my-service",pod="%d"}}' for name in ("in_flight", "arrived_total")
+    f'requests_{name}{{namespace="my-namespace",service="my-service",pod="%d"}}'
+    for name in ("in_flight", "arrived_total")
 )
 VLLM = {
     "in_flight_metric": "vllm:num_requests_running + vllm:num_requests_waiting",
@@ -110,7 +111,7 @@ BAND = {
     "most": [3, 5, 9, 12, 15],
     "top": 25,
 }
-HELD = 'kube_deployment_spec_replicas{deployment="my-service"}'
+HELD = 'kube_deployment_spec_replicas{namespace="my-namespace",deployment="my-service"}'
 
 
 @pytest.mark.parametrize(
@@ -140,7 +141,7 @@ def test_a_window_one_scrape_longer_is_told_apart(tmp_path):
     assert "got:" in promtool(tmp_path, series, demand(other), replicas)
 
 
-@pytest.mark.parametrize("policy", [KEDAForecast(service_time=6), KEDASchedule(floors=[1])])
+@pytest.mark.parametrize("policy", [KEDAForecast(service_time=6), KEDASchedule(floors=[1]), "keda"])
 def test_a_broken_metric_is_an_error_and_not_an_idle_service(policy, tmp_path):
     trigger, counter = trigger_of(policy), {COUNTER % 0: ["1000+90x20"]}
     assert trigger["ignoreNullValues"] == "false"
@@ -148,3 +149,33 @@ def test_a_broken_metric_is_an_error_and_not_an_idle_service(policy, tmp_path):
     assert promtool(tmp_path, whole, f"round({trigger['query']})", {20: 42}) is None
     for series in counter, counter | {GAUGE % 0: ["NaN"] * 21}:
         assert promtool(tmp_path, series, trigger["query"], {20: None}) is None
+
+
+@pytest.mark.parametrize(
+    ("counter", "counted", "gauge", "slots"),
+    [
+        # 32 requests come each second, and a full pool ends 10.
+        ("http_requests_total", 10, "0+330x20", 32),
+        ("http_requests_total + 0", 10, "0+330x20", 32),
+        ("http_server_requests_seconds_count", 10, "0+330x20", 32),
+        ("jobs_total", 10, "0+330x20", 32),
+        # A backlog drains at 4 a second. The name doesn't say which of 32 and 36 is counted.
+        ("jobs_total", 32, "2000-60x20", 32),
+        ("jobs_total", 36, "2000-60x20", 36),
+        ("http_requests_total", 36, "2000-60x20", 32),
+    ],
+)
+def test_no_counter_hides_the_demand(counter, counted, gauge, slots, tmp_path):
+    policy = KEDAForecast(service_time=1, spare=0, backlog=0)
+    query = trigger_of(policy, arrivals_metric=counter, name="my-namespace/my-service")["query"]
+    name = counter.split()[0] + '{namespace="my-namespace"}'
+    series = {name: [f"9000+{15 * counted}x20"], GAUGE % 0: [gauge]}
+    assert promtool(tmp_path, series, f"round({query})", {20: slots}) is None
+
+
+def test_a_namesake_in_another_namespace_is_not_counted(tmp_path):
+    query = trigger_of(KEDALearned(service_time=5, **BAND), name="shop/my-service")["query"]
+    series = {COUNTER % 0: ["1000+900x20"], HELD: ["30+0x20"]}
+    ours = {COUNTER % 0: ["1000+30x20"], HELD: ["2+0x20"]}
+    series |= {key.replace("my-namespace", "shop"): row for key, row in ours.items()}
+    assert promtool(tmp_path, series, query, {20: 6}) is None

@@ -29,6 +29,14 @@ def test_the_daily_load_follows_the_clock_and_counts_part_days_right():
     assert daily_load(office(2.5)) == pytest.approx(wanted, rel=0.08, abs=0.25)
 
 
+@pytest.mark.parametrize(("delay", "shortest"), [(None, 120), (60.0, 240), (3000.0, 12_000)])
+def test_a_rate_has_room_for_several_scrapes(delay, shortest):
+    bench = office(0.5)._replace(cluster=Cluster("queue", delay))
+    ladders = stock_spaces(bench, FARM, 12, TARGET)["forecast"].ladders
+    assert min(ladders["window"]) == shortest
+    assert min(ladders["backlog"]) > 0
+
+
 def test_the_optimum_keeps_spare_servers_or_is_skipped():
     load = np.repeat([1.0, 10.0, 1.0], [18, 16, 14])
     on = optimal_servers(load, FARM, 60)
