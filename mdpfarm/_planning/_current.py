@@ -52,7 +52,7 @@ _CPU_NOTE = (
 
 
 class Current(NamedTuple):
-    """What runs today on the `workload` of that name, and the `most` replicas if limited."""
+    """What runs today on the `workload`, named as for `manifest`, and its `most` replicas."""
 
     policy: Policy
     most: int | None
@@ -85,7 +85,9 @@ def read_current(
             raise InputError(f"its minimum of {least} is over its maximum of {most}. Mend one.")
     except InputError as error:
         raise InputError(f"--current {os.fspath(path)}: {error}") from None
-    return Current(policy, most, _names(found)[0], tuple(notes))
+    workload, namespace = _names(found)[0], _table(found, "metadata").get("namespace")
+    workload = f"{namespace}/{workload}" if namespace and workload else workload
+    return Current(policy, most, workload, tuple(notes))
 
 
 def _chosen(text: str, name: str | None) -> dict[str, Any]:
@@ -108,7 +110,7 @@ def _chosen(text: str, name: str | None) -> dict[str, Any]:
             "it has no HorizontalPodAutoscaler, ScaledObject or Knative Service. Give a file with "
             "one, and with its apiVersion and kind."
         )
-    matching = [one for one in found if name in _names(one)] if name else []
+    matching = [one for one in found if name.rpartition("/")[2] in _names(one)] if name else []
     if len(found := matching or found) > 1:
         listed = ", ".join(f"{one['kind']} {_names(one)[1]}" for one in found[:8])
         raise InputError(

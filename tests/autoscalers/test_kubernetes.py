@@ -169,6 +169,10 @@ class Pool:
 class Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
 
+    def handle(self):
+        with contextlib.suppress(OSError):  # The controller is stopped in the middle of a sync.
+            super().handle()
+
     def do_GET(self):
         url = urlsplit(self.path)
         version, _, rest = url.path.removeprefix("/apis/").partition("/namespaces/default/")
