@@ -52,7 +52,7 @@ class Service:
         if self.share is None:
             return WAITS
         if self._direct:
-            return (WAITS * self.law.mean > self.target.seconds).astype(float)
+            return np.asarray(WAITS * self.law.mean > self.target.seconds, float)
         on_time = self._cdf(self.target.seconds - WAITS * self.law.mean)
         return np.asarray(on_time[0] - on_time)
 
