@@ -9,6 +9,7 @@ import numpy as np
 from mdpfarm._autoscalers import Start, checked_metric
 from mdpfarm._model import Farm
 from mdpfarm._planning import _verdict
+from mdpfarm._planning._as_logged import as_logged
 from mdpfarm._planning._case import saving
 from mdpfarm._planning._current import read_current
 from mdpfarm._planning._hindsight import hindsight
@@ -33,7 +34,7 @@ from mdpfarm._support import (
     whole,
 )
 from mdpfarm._times import Distribution
-from mdpfarm._traces import Trace, as_trace, fit
+from mdpfarm._traces import Trace, as_trace, fit, recovered
 
 _WARM_UP = 0.1
 _FEWEST_REQUESTS = 10
@@ -66,6 +67,7 @@ def plan(
     name: str | None = None,
     min_servers: int = 0,
     only: str | Sequence[str] | None = None,
+    logged_servers: int | None = None,
     **columns: Any,
 ) -> Plan:
     """Find the way to scale that meets a latency target on a trace with the least server time.
@@ -98,6 +100,7 @@ def plan(
     - `min_servers`: the fewest servers that may run.
     - `only`: what may be recommended, as in "hpa,keda". The others are static, knative, forecast,
       schedule and mdp.
+    - `logged_servers`: how many replicas wrote the log, to take the waiting out of its durations.
     - `columns`: for a table or arrays, the options of `mdpfarm.traces.read`, such as `time_column`.
 
     >>> from mdpfarm import planning, traces
@@ -128,11 +131,14 @@ def plan(
         today = read_current(current, slots=slots, name=name, in_flight_metric=in_flight_metric)
         require_size(trace, today.most or getattr(today.policy, "min_replicas", 0))
     require_size(trace, servers)
+    log = recovered(trace, logged_servers, slots, cluster.routing, redo_failed=True)
+    trace = log.trace
     mean = _mean_service_time(trace, service_time, service)
     serving, starting = service_law(trace, service, mean), time_law("setup", setup, setup_time)
 
     none, seed = np.empty(0), checked_seed(seed)
     blank = Bench(none, none, starting, "deterministic", seed, 0.0, None, cluster, clock_of(trace))
+    logged, mismatch = as_logged(log, blank, slots, goal)
     traffic = Traffic(trace, serving, blank, tune_share * trace.duration)
     with threads(workers, trace) as pool:
         bench = traffic.whole(0)
@@ -155,7 +161,7 @@ def plan(
 
     best = _chosen(ranked, recommended(choices).name)
     rival, met = _verdict.best_default(ranked), best.held_out.meets_target
-    doubts = [*trace.warnings, *_verdict.doubts(best, first, rest, goal)]
+    doubts = [*mismatch, *trace.warnings, *_verdict.doubts(best, first, rest, goal)]
     doubts += replaced("setup", starting.mean, setup_time, "the given")
     doubts += replaced("service", serving.mean, mean, "the given") if serving and mean else []
     notes = *trace.notes, *stock_notes(early), *_assumptions(trace, serving, starting, tuner.rise)
@@ -186,13 +192,16 @@ def plan(
         current=next((one for one in ranked if one.name == "current"), None),
         workload=today.workload if today else None,
         hindsight=yardstick,
+        as_logged=logged,
         verdict=(),
         notes=notes,
         warnings=tuple(doubts),
     )
     unqueued = 0.0 if goal.waiting else goal.of(early.works[early.arrivals > first.start])
     assumed = serving is not None and service is None
-    verdict = _verdict.verdict(found, tuner.floor(), unqueued, assumed=assumed)
+    verdict = _verdict.verdict(
+        found, tuner.floor(), unqueued, assumed=assumed, may_wait=log.may_wait
+    )
     return dataclasses.replace(found, verdict=verdict)
 
 

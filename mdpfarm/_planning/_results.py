@@ -123,6 +123,8 @@ class Plan(Tabular):
     that met the target too. If it didn't, `fallback` is the best deployable candidate that met
     the target on both parts. `hindsight` is a schedule that knew the held-out part beforehand.
     `current` is the autoscaler in use, if its file was given, and `workload` names what it scales.
+    `as_logged` has the target's statistic as "observed" in the log and as "replayed" on the
+    replicas that wrote it, if those are known.
     """
 
     trace: Trace
@@ -150,6 +152,7 @@ class Plan(Tabular):
     metric_delay: float = 0.0
     in_flight_metric: str | None = None
     arrivals_metric: str | None = None
+    as_logged: Mapping[str, float] | None = None
     verdict: tuple[str, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -179,6 +182,7 @@ class Plan(Tabular):
             "proxies": self.proxies,
             "slowdown": self.slowdown,
             "metric_delay": self.metric_delay,
+            "as_logged": self.as_logged and dict(self.as_logged),
             "verdict": list(self.verdict),
             "candidates": [one.to_dict() for one in self.candidates],
             "target": asdict(self.target),

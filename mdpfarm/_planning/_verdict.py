@@ -35,7 +35,9 @@ def best_default(candidates: Sequence[Candidate]) -> Candidate | None:
     return min(met, key=lambda one: one.held_out.server_seconds, default=None)
 
 
-def verdict(plan: Plan, floor: float, unqueued: float, *, assumed: bool) -> tuple[str, ...]:
+def verdict(
+    plan: Plan, floor: float, unqueued: float, *, assumed: bool, may_wait: bool = False
+) -> tuple[str, ...]:
     """The decision first, and then what it saves, how sure that is and what it needs.
 
     In tuning, the target's statistic is `floor` with every server on, and `unqueued` for service
@@ -45,7 +47,7 @@ def verdict(plan: Plan, floor: float, unqueued: float, *, assumed: bool) -> tupl
     if keeps_current(plan):
         lines = ["Keep what you run today. It passed every test, and no change saves 2% of it."]
     elif not best.tuning.meets_target:
-        lines = [_unreachable(plan, floor, unqueued, assumed), *_closest(plan)]
+        lines = [_unreachable(plan, floor, unqueued, assumed, may_wait), *_closest(plan)]
     elif not best.held_out.meets_target:
         lines = list(_missed(plan))
     else:
@@ -84,7 +86,7 @@ def _missed(plan: Plan) -> Iterator[str]:
     yield from case_for(plan, other)
 
 
-def _unreachable(plan: Plan, floor: float, unqueued: float, assumed: bool) -> str:
+def _unreachable(plan: Plan, floor: float, unqueued: float, assumed: bool, may_wait: bool) -> str:
     target, mean = plan.target, 1 / plan.farm.service_rate
     limit, goal = (1 - plan.margin) * target.seconds, f"{target.name} of {target.seconds:g} s"
     short, looser = "", "loosen the target"
@@ -98,6 +100,12 @@ def _unreachable(plan: Plan, floor: float, unqueued: float, assumed: bool) -> st
             f"Service times were assumed to be exponential, and with that law {alone}. {failure} "
             "for that reason. If your service times vary less, say so with --service, as in "
             "--service lognormal:cv=0.3 or --service deterministic, or give --service-column."
+        )
+    if unqueued > limit and may_wait:
+        return (
+            f"{failure}: the logged durations have a {target.name} of {_needs.seconds(unqueued)}, "
+            "and were replayed as work. They may include waiting, which more servers would "
+            "remove. Give --logged-servers or --server-column, and plan again."
         )
     if unqueued > limit:
         return f"{failure}: {alone}, and no scaling can change that. Speed it up, or {looser}."

@@ -9,5 +9,6 @@ if TYPE_CHECKING:
     from mdpfarm._traces._read import as_trace, read
     from mdpfarm._traces._synthetic import synthetic
     from mdpfarm._traces._trace import Trace, csv_of, require_trace, tally_of
+    from mdpfarm._traces._waiting import Recovered, recovered
 else:
     __getattr__ = front_door(__name__)

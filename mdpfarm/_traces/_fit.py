@@ -30,9 +30,11 @@ from mdpfarm._support import (
     number_or_text,
     shown,
     time_value,
+    whole,
 )
 from mdpfarm._traces._read import as_trace
 from mdpfarm._traces._trace import Trace, tally_of
+from mdpfarm._traces._waiting import recovered
 
 _RISK = 0.01
 # A long trace makes any departure significant. One within this factor hardly moves a queue.
@@ -148,6 +150,8 @@ def fit(
     service_time: float | str | None = None,
     cycle: str | float | None = None,
     load_step: float | str | None = None,
+    logged_servers: int | None = None,
+    slots: int = 1,
     **columns: Any,
 ) -> Fit:
     """Measure a trace, and judge whether its requests arrive at random, as a Poisson stream's do.
@@ -161,6 +165,8 @@ def fit(
     - `cycle`: "day", "week" or a time, such as "12h". It asks for the load curve over that time.
     - `load_step`: the seconds in each step of that curve. The default is an hour, or a 24th of a
       cycle that isn't whole days.
+    - `logged_servers`, `slots`: how many replicas wrote the log, and how many requests each served
+      at once. The waiting is then taken out of its durations, as with `read`'s `server_column`.
     - `columns`: for a table or arrays, the options of `mdpfarm.traces.read`, such as `time_column`.
 
     >>> from mdpfarm import traces
@@ -171,6 +177,7 @@ def fit(
     0.2
     """
     trace = as_trace(trace, columns)
+    trace = recovered(trace, logged_servers, whole("slots", slots, least=1)).trace
     works = (tally := tally_of(trace)).works
     if service_time is not None and works is not None:
         raise InputError("the trace has service times, and --service-time is given too. Keep one.")

@@ -19,6 +19,7 @@ from mdpfarm._support import (
     real,
     time_value,
     warn_unused,
+    whole,
 )
 from mdpfarm._traces._checks import (
     doubts_of_gaps,
@@ -40,8 +41,7 @@ from mdpfarm._traces._columns import (
 from mdpfarm._traces._containers import Paths, opened, title_of
 from mdpfarm._traces._counts import KINDS, Labels, requests_of, samples_of
 from mdpfarm._traces._formats import InMemory, in_memory
-from mdpfarm._traces._load_scale import scaled
-from mdpfarm._traces._names import BEGIN, REQUEST_KIND, says, says_end
+from mdpfarm._traces._names import BEGIN, REQUEST_KIND, column_called, says, says_end
 from mdpfarm._traces._numbers import (
     LARGEST,
     MARKS,
@@ -66,6 +66,14 @@ from mdpfarm._traces._selection import (
 from mdpfarm._traces._shapes import cells_of
 from mdpfarm._traces._times import Spelling, Times, elapsed, later
 from mdpfarm._traces._trace import Tally, Trace, require_trace
+from mdpfarm._traces._waiting import (
+    Log,
+    Names,
+    outcome_columns,
+    replica_field,
+    replicas_of,
+    tell_of_failures,
+)
 
 _KIND = frozenset({"type", "kind", "event", "record"})
 
@@ -83,6 +91,8 @@ def read(
     interval: float | str | None = None,
     service_column: str | None = None,
     service_scale: float | str | None = None,
+    server_column: str | None = None,
+    logged_servers: int | None = None,
     skip_bad_rows: bool = False,
     since: When | None = None,
     until: When | None = None,
@@ -107,6 +117,8 @@ def read(
     - `interval`: the seconds that each count covers.
     - `service_column`: the column of durations, or of the times when the requests ended.
     - `service_scale`: the seconds that each unit of a bare number in that column stands for.
+    - `server_column`, `logged_servers`: the column that names each request's replica, or the number
+      of replicas. With either, `fit` and `plan` take the waiting out of the durations.
     - `skip_bad_rows`: whether a row that can't be read is left out, with a warning, or is an error.
     - `where`: keeps only the rows with some values, as in `{"status": 200}`.
     - `since`, `until`: keep only a stretch of time. Each is a date and time, or an offset from the
@@ -129,6 +141,8 @@ def read(
     if scale and scale > LARGEST:
         raise InputError(f"service scale {scale:g} is too large. Give the seconds in each unit.")
     load_scale = real("load scale", load_scale)
+    if logged_servers is not None:
+        logged_servers = whole("logged servers", logged_servers, least=1)
     spelling = Spelling(unit, order, time_zone, mark)
     held = in_memory(path)
     title, name = ("in memory", "data") if held else (title_of(path), title_of(path, short=True))
@@ -150,14 +164,15 @@ def read(
                 require_arrivals(table)
             roles = roles_of(table, time_column, service_column, count_column, interval)
             reading = Reading(table, roles, spelling, scale, counting, interval, window)
-            reading.load(_requests_only(table, where), skip_bad_rows)
-        trace = reading.trace(
+            reading.load(_requests_only(table, where), skip_bad_rows, server_column)
+        log = reading.trace(
             name,
             synthetic=rows.synthetic,
             may_be_counts=count_column is None,
         )
         warn_unused(*reading.unused(spelling._replace(unit=time_unit and unit)))
-        return scaled(trace, load_scale)
+        stated = server_column is not None
+        return log._replace(stated=stated, servers=logged_servers, load_scale=load_scale).attached()
     except InputError as error:
         raise type(error)(f"trace {title}: {error}") from None
 
@@ -242,6 +257,11 @@ class Reading:
             for name in (label_columns(rows, roles.used) if self._counted else [])
         }
         self._parts: Parts = {}
+        self._replica, self._wait = Names(), None
+        if roles.service and not self._counted and "HAProxy" in rows.format:
+            self._wait = Durations("Tw", rows.decimal, None)
+        found = {} if roles.counts else outcome_columns(rows, numbered=bool(roles.service))
+        self._outcomes = {name: (Names(), bad) for name, bad in found.items()}
         self._thinning = Thinning(window, self._times, self._lead is None and not self._counted)
 
     def unused(self, spelling: Spelling) -> list[Unused]:
@@ -260,7 +280,7 @@ class Reading:
             ),
         ]
 
-    def load(self, where: Where, skip_bad_rows: bool) -> None:
+    def load(self, where: Where, skip_bad_rows: bool, server: str | None) -> None:
         """Parse the rows that `where` keeps."""
         time = Field(
             self._roles.time,
@@ -273,9 +293,17 @@ class Reading:
         for one in self._service, self._lead:
             fields |= one.fields if one else {}
         fields |= self._counts | self._labels
+        if server is not None:
+            server = column_called("server column", server, list(self._rows.sample))
+        if server := server or (self._service and replica_field(self._rows)):
+            fields["replica"] = Field([server], self._replica, "a replica")
+        if self._wait:
+            fields["wait"] = Field(["Tw"], self._wait, "a time in the queue", optional=True)
+        for name, (reader, _) in self._outcomes.items():
+            fields[f"outcome {name}"] = Field([name], reader, "an outcome")
         self._parts = parsed(self._rows, fields, where, skip_bad_rows, self._thinning.thin)
 
-    def trace(self, name: str, *, synthetic: bool, may_be_counts: bool) -> Trace:
+    def trace(self, name: str, *, synthetic: bool, may_be_counts: bool) -> Log:
         """The requests in the window. `may_be_counts` asks about rows that look like a series."""
         rows, roles = self._rows, self._roles
         times = self._times.settle(self._parts.pop("time"), rows.notes)
@@ -296,16 +324,18 @@ class Reading:
         for one in dict.fromkeys([self._service, self._lead]):
             if isinstance(one, Lengths) and one.guessed is not None:
                 rows.warnings += doubts_of_seconds(one.name, one.guessed, span, tally.total)
+        inside: Flags | slice = slice(None)
         if self._window:
             inside = self._window.holds(times, start)
             times, works = times[inside], None if works is None else works[inside]
             counts = None if counts is None else counts[inside]
-            left_out = len(inside) - len(times) + self._thinning.dropped
+            left_out = len(tally.times) - len(times) + self._thinning.dropped
             rows.notes.append(f"{self._window} leaves out {left_out:,} rows.")
         held = times if self._counted or counts is None or not counts.any() else times[counts > 0]
         quiet = float(held.min() - times.min()), float(times.max() - held.max())
         rows.warnings += doubts_of_gaps(times)
-        return Trace(
+        failed = self._failed(inside)
+        trace = Trace(
             times=times,
             service_times=works,
             resolution=step,
@@ -320,6 +350,28 @@ class Reading:
             format=rows.format,
             not_requests=dict(rows.not_requests),
         )
+        log = Log(trace, times, works, failed)
+        if works is None or counts is not None:
+            return log
+        if "replica" in self._parts:
+            numbers = self._parts["replica"]["value"][inside]
+            log = log._replace(replicas=replicas_of(self._replica, numbers))
+        if self._wait and roles.service in ("Tr", "Ta", "Tt", "duration"):
+            waits = np.fmax(self._wait.settle(self._parts["wait"], [])[inside], 0) * UNITS["ms"]
+            log = log._replace(waits=waits, durations=works + waits * (roles.service == "Tr"))
+        return log
+
+    def _failed(self, inside: Flags | slice) -> Flags | None:
+        """Which requests failed or timed out, if any did."""
+        marks = {
+            name: reader.matching(bad, self._parts.pop(f"outcome {name}")["value"][inside])
+            for name, (reader, bad) in self._outcomes.items()
+        }
+        if not (telling := [name for name, marked in marks.items() if marked.any()]):
+            return None
+        failed: Flags = np.logical_or.reduce(list(marks.values()))
+        tell_of_failures(failed, telling, self._rows)
+        return failed
 
     def _arrivals(self, times: Floats, works: Floats | None) -> tuple[Floats, datetime | None]:
         """Seconds from the first arrival, and when that was. A log may hold ends in their place."""

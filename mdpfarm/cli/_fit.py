@@ -52,7 +52,7 @@ def fit(
 
     def work() -> tuple[str, _output.Files, list[str]]:
         found = _traces.fit(
-            read(trace), service_time=service_time, cycle=cycle, load_step=load_step
+            read(trace), service_time=service_time, cycle=cycle, load_step=load_step, slots=slots
         )
         doubts = [*found.warnings, *_round_setup_time(given, found)]
         keys = _traces.farm_keys(found, given)

@@ -47,6 +47,7 @@ _RICHER = {
     "Constant setups and daily load": "setup tick load_curve load_step",
 }
 _LOG = {
+    "If the durations include waiting": "logged_servers server_column",
     "Using a part of the log": "since until where load_scale",
     "Reading the log (inferred where the file is clear)": "time_column time_unit date_order "
     "time_zone decimal service_column service_scale count_column count_kind interval skip_bad_rows",

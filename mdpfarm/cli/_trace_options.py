@@ -25,6 +25,7 @@ Slots = Annotated[int, whole_option("M", "Requests that a server serves at once.
 
 _WORDS = {
     "service_column": ("NAME", "The column with each request's duration, end or size."),
+    "server_column": ("NAME", "The column that names the replica, to take waiting out."),
     "time_column": ("NAME", "The column of arrival times, by name or number."),
     "time_unit": ("UNIT", "Of times that are numbers: s, ms, us, ns, min, h or d."),
     "date_order": ("ORDER", "day-first or month-first."),
@@ -43,6 +44,9 @@ _READING: dict[str, Any] = {
     "service_scale": Annotated[
         float | None,
         time_option("TIME", "The time that each unit of the service column stands for."),
+    ],
+    "logged_servers": Annotated[
+        int | None, whole_option("N", "The replicas that wrote the log, to take waiting out.")
     ],
     "interval": Annotated[float | None, time_option("TIME", "The length of a counted interval.")],
     "since": Annotated[

@@ -313,7 +313,7 @@ INGRESS_NGINX = TextLog(
     re.compile(
         rf"{COMMON} \d+ {QUOTED} {QUOTED} \d+ (?P<request_time>\d+\.\d+) "
         r"\[(?P<proxy_upstream_name>[^\]]*)\] (?:\[[^\]]*\] )?"
-        rf"{_TRIES} {_TRIES} (?P<upstream_response_time>{_TRIES})"
+        rf"(?P<upstream_addr>{_TRIES}) {_TRIES} (?P<upstream_response_time>{_TRIES})"
     ),
     re.compile(COMMON),
     {"upstream_response_time": "s", "request_time": "s"},

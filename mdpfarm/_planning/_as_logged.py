@@ -1,0 +1,47 @@
+"""The check that comes before any advice: a replay of the log on the pool that wrote it."""
+
+import numpy as np
+
+from mdpfarm._model import Farm
+from mdpfarm._planning._replay import Bench, replay_of
+from mdpfarm._planning._target import Target
+from mdpfarm._policies import Static
+from mdpfarm._traces import Recovered
+
+_MISMATCH = 0.2
+
+
+def as_logged(
+    log: Recovered, blank: Bench, slots: int, target: Target
+) -> tuple[dict[str, float] | None, list[str]]:
+    """The target's statistic of the successful requests, observed and replayed, and warnings."""
+    found, doubts = None, []
+    failed = np.zeros(len(log.times), bool) if log.failed is None else log.failed
+    if log.servers and not failed.all():
+        # The farm's own load isn't used in a replay, so it is one that any pool can carry.
+        farm = Farm(
+            servers=log.servers, slots=slots, arrival_rate=0.5, service_time=1, setup_time=1
+        )
+        bench = blank._replace(arrivals=log.times, works=log.works, end=float(log.times[-1]))
+        passage = bench.run(farm, Static(servers=log.servers), -1.0, timeline=True)
+        observed = target.of(log.durations[~failed])
+        replayed = target.of(replay_of(passage, -1.0).response_times[~failed])
+        found = {"observed": observed, "replayed": replayed}
+        if abs(replayed - observed) > _MISMATCH * observed:
+            assert blank.cluster
+            other = log.routing not in (None, blank.cluster.routing)
+            doubts.append(
+                f"the replay doesn't reproduce the log: {target.name} was {observed:.3g} s, and is "
+                f"{replayed:.3g} s when replayed on {log.servers} replicas. Don't act on this plan "
+                "until they agree. Check --routing, --slots and --logged-servers, and take a part "
+                "of the log in which the pool kept its size."
+                + f" The log looks like --routing {log.routing}."
+                * other
+            )
+    if failed.any() and failed.mean() > 1 - (target.percentile or 99) / 100:
+        doubts.append(
+            f"the logged service missed the target whatever its durations, since "
+            f"{100 * failed.mean():.3g}% of its requests failed or timed out. The plan serves them "
+            "all, which holds only if they failed for lack of servers."
+        )
+    return found, doubts
