@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from mdpfarm import _simulation
 from mdpfarm._model import CONSTANT, Farm, MarkovModulated, farm_from, overridden
 from mdpfarm._support import (
     Columns,
@@ -152,6 +153,7 @@ def fit(
     load_step: float | str | None = None,
     logged_servers: int | None = None,
     slots: int = 1,
+    routing: str | None = None,
     **columns: Any,
 ) -> Fit:
     """Measure a trace, and judge whether its requests arrive at random, as a Poisson stream's do.
@@ -167,6 +169,7 @@ def fit(
       cycle that isn't whole days.
     - `logged_servers`, `slots`: how many replicas wrote the log, and how many requests each served
       at once. The waiting is then taken out of its durations, as with `read`'s `server_column`.
+    - `routing`: how those replicas were picked, as in `mdpfarm.simulate`. By default it is inferred.
     - `columns`: for a table or arrays, the options of `mdpfarm.traces.read`, such as `time_column`.
 
     >>> from mdpfarm import traces
@@ -177,7 +180,9 @@ def fit(
     0.2
     """
     trace = as_trace(trace, columns)
-    trace = recovered(trace, logged_servers, whole("slots", slots, least=1)).trace
+    cluster = _simulation.cluster_for(routing, None) if routing else None
+    slots = whole("slots", slots, least=1)
+    trace = recovered(trace, logged_servers, slots, cluster.routing if cluster else None).trace
     works = (tally := tally_of(trace)).works
     if service_time is not None and works is not None:
         raise InputError("the trace has service times, and --service-time is given too. Keep one.")

@@ -222,7 +222,7 @@ def recovered(
     elif log.stated:
         raise InputError("--server-column names no replica in any row. Choose another column.")
     if asked and servers:
-        works, seen = _work_in_pool(times, durations, servers, slots, routing, exact=exact)
+        works, seen = _work_in_pool(times, durations, servers, slots, routing, 0 if exact else step)
         known = True
     if known:
         notes.append(
@@ -230,12 +230,17 @@ def recovered(
             f"slot{'s' * (slots > 1)}{f' and what looks like {seen} routing' * bool(seen)}. "
             f"Their mean is {durations.mean():.4g} s, and that of the work {works.mean():.4g} s."
         )
-    elif growth := _queueing(times, durations):
+    if growth := _queueing(times, works):
+        remedy = (
+            "Check that --logged-servers and --slots aren't too high."
+            if known
+            else "Give --logged-servers N, the replicas that wrote the log, or --server-column, "
+            "with their --slots."
+        )
         doubts.append(
-            f"the durations seem to include waiting: they are {growth:.2g} times as long with many "
-            "requests in flight as with few. Taken as work, they overstate the servers needed. "
-            "Give --logged-servers N, the replicas that wrote the log, or --server-column, with "
-            "their --slots."
+            f"the durations {'still ' * known}seem to include waiting: they are {growth:.2g} times "
+            "as long with many requests in flight as with few. Taken as work, they overstate the "
+            f"servers needed. {remedy}"
         )
     if redone := (known or redo_failed) and failed.any() and not failed.all():
         works[failed] = np.maximum(works[failed], rng.choice(works[~failed], failed.sum()))
@@ -246,7 +251,7 @@ def recovered(
     if notes or doubts:
         trace = _with_remarks(trace, notes, doubts)
     overlap = bool((times[1:] < (times + durations)[:-1]).any())
-    may_wait = not known and (bool(doubts) or (overlap and not trace.synthetic))
+    may_wait = bool(growth) or (overlap and not known and not trace.synthetic)
     return Recovered(trace, may_wait, failed, servers, times, works, durations, seen)
 
 
@@ -300,14 +305,14 @@ def _work_in_pool(
     servers: int,
     slots: int,
     routing: str | None,
-    *,
-    exact: bool,
+    step: float,
 ) -> tuple[Floats, str | None]:
-    """The work, and the routing that explains it. Only an `exact` clock shows who overtook."""
+    """The work, and the routing that explains it. A clock with a `step` hides who overtook."""
     rng, rows = np.random.default_rng(2), np.arange(len(times))
     blind = routing in ("random", "two-choices")
+    trusted = blind or routing == "round-robin"
     free = _in_flight(times, durations) < servers * slots
-    if exact:
+    if not step:
         in_turn = _work_on(times, durations, rows % servers, slots)
         if servers == 1:
             return np.maximum(in_turn, 0), None
@@ -329,11 +334,11 @@ def _work_in_pool(
         times, durations = (one[first : first + _MOST_FITTED] for one in (times, durations))
     choices = {"least-requests": servers, "two-choices": 2, "random": 1, "round-robin": 0}
     fits = {
-        name: _fitted(times, durations, min(servers, len(times)), slots, among)
+        name: _fitted(times, durations, min(servers, len(times)), slots, among, step)
         for name, among in choices.items()
-        if among or not exact or name == routing
+        if among or step or name == routing
     }
-    best = min(fits, key=lambda name: fits[name][1] / (3 if blind and name == routing else 1))
+    best = min(fits, key=lambda name: fits[name][1] / (3 if trusted and name == routing else 1))
     return np.resize(fits[best][0], len(rows)), best
 
 
@@ -353,7 +358,7 @@ def _correlated(one: Floats, other: Floats) -> bool:
 
 
 def _fitted(
-    times: Floats, durations: Floats, servers: int, slots: int, among: int
+    times: Floats, durations: Floats, servers: int, slots: int, among: int, step: float
 ) -> tuple[Floats, float]:
     """Work whose replay has the logged durations, and how far the two still differ.
 
@@ -372,6 +377,10 @@ def _fitted(
             took = _replayed(times, scale * law[places], servers, slots, among, draws)
             low, high = (scale, high) if took.mean() < wanted.mean() else (low, scale)
         law = scale * law
+
+    # The replay is seen through the same coarse clock as the log.
+    if step:
+        took = took[np.lexsort((rng.random(len(times)), times // step))]
 
     def profile(values: Floats) -> Floats:
         order = np.argsort(_in_flight(times, values), kind="stable")

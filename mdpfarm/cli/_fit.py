@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from mdpfarm._traces import Fit
 
 _NEEDED = "servers", "setup_time", "service_time"
+_ROUTING = "How requests reached the logged replicas, as in plan. Default: inferred."
 _CYCLE = "Fit the load curve over a day, a week, or a time such as 12h."
 
 
@@ -36,6 +37,7 @@ def fit(
         float | None, time_option("TIME", "Mean setup time, for the farm file.")
     ] = None,
     slots: Slots = 1,
+    routing: Annotated[str | None, typer.Option(metavar="HOW", help=_ROUTING)] = None,
     cycle: Annotated[str | None, typer.Option(metavar="day|week", help=_CYCLE)] = None,
     load_step: Annotated[
         float | None, time_option("TIME", "The length of each step of that curve. Default: 3600.")
@@ -52,7 +54,12 @@ def fit(
 
     def work() -> tuple[str, _output.Files, list[str]]:
         found = _traces.fit(
-            read(trace), service_time=service_time, cycle=cycle, load_step=load_step, slots=slots
+            read(trace),
+            service_time=service_time,
+            cycle=cycle,
+            load_step=load_step,
+            slots=slots,
+            routing=routing,
         )
         doubts = [*found.warnings, *_round_setup_time(given, found)]
         keys = _traces.farm_keys(found, given)

@@ -94,7 +94,7 @@ PAGES = {
             "--service-column service_s --servers 20 --setup-time 1m --out fitted",
         },
         {
-            "The log and its farm": "trace service_time servers setup_time slots",
+            "The log and its farm": "trace service_time servers setup_time slots routing",
             "A load curve": "cycle load_step",
             **_LOG,
             **_OUTPUT,
