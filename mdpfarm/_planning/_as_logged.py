@@ -3,9 +3,10 @@
 import numpy as np
 
 from mdpfarm._model import Farm
-from mdpfarm._planning._replay import Bench, replay_of
+from mdpfarm._planning._replay import Bench
 from mdpfarm._planning._target import Target
 from mdpfarm._policies import Static
+from mdpfarm._simulation import ARRIVED
 from mdpfarm._traces import Recovered
 
 _MISMATCH = 0.2
@@ -23,11 +24,12 @@ def as_logged(
             servers=log.servers, slots=slots, arrival_rate=0.5, service_time=1, setup_time=1
         )
         bench = blank._replace(arrivals=log.times, works=log.works, end=float(log.times[-1]))
-        passage = bench.run(farm, Static(servers=log.servers), -1.0, timeline=True)
-        observed = target.of(log.durations[~failed])
-        replayed = target.of(replay_of(passage, -1.0).response_times[~failed])
+        passage = bench.run(farm, Static(servers=log.servers), -1.0)
+        observed = target.of((log.waits if target.waiting else log.durations)[~failed])
+        order = np.argsort(passage.departures[:, ARRIVED], kind="stable")
+        replayed = target.of(passage.responses(-1.0)[order][~failed])
         found = {"observed": observed, "replayed": replayed}
-        if abs(replayed - observed) > _MISMATCH * observed:
+        if abs(replayed - observed) > _MISMATCH * max(observed, target.waiting * target.seconds):
             assert blank.cluster
             other = log.routing not in (None, blank.cluster.routing)
             doubts.append(

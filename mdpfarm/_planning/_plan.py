@@ -131,7 +131,9 @@ def plan(
         today = read_current(current, slots=slots, name=name, in_flight_metric=in_flight_metric)
         require_size(trace, today.most or getattr(today.policy, "min_replicas", 0))
     require_size(trace, servers)
-    log = recovered(trace, logged_servers, slots, cluster.routing, redo_failed=True)
+    log = recovered(
+        trace, logged_servers, slots, cluster.routing, slowdown=cluster.slowdown, redo_failed=True
+    )
     trace = log.trace
     mean = _mean_service_time(trace, service_time, service)
     serving, starting = service_law(trace, service, mean), time_law("setup", setup, setup_time)

@@ -169,7 +169,7 @@ def fit(
       cycle that isn't whole days.
     - `logged_servers`, `slots`: how many replicas wrote the log, and how many requests each served
       at once. The waiting is then taken out of its durations, as with `read`'s `server_column`.
-    - `routing`: how those replicas were picked, as in `mdpfarm.simulate`. By default it is inferred.
+    - `routing`: how those replicas were picked, as in `mdpfarm.simulate`. Otherwise it is inferred.
     - `columns`: for a table or arrays, the options of `mdpfarm.traces.read`, such as `time_column`.
 
     >>> from mdpfarm import traces

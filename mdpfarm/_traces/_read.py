@@ -72,7 +72,6 @@ from mdpfarm._traces._waiting import (
     outcome_columns,
     replica_field,
     replicas_of,
-    tell_of_failures,
 )
 
 _KIND = frozenset({"type", "kind", "event", "record"})
@@ -334,7 +333,6 @@ class Reading:
         held = times if self._counted or counts is None or not counts.any() else times[counts > 0]
         quiet = float(held.min() - times.min()), float(times.max() - held.max())
         rows.warnings += doubts_of_gaps(times)
-        failed = self._failed(inside)
         trace = Trace(
             times=times,
             service_times=works,
@@ -350,7 +348,7 @@ class Reading:
             format=rows.format,
             not_requests=dict(rows.not_requests),
         )
-        log = Log(trace, times, works, failed)
+        log = Log(trace, times, works, *self._failed(inside))
         if works is None or counts is not None:
             return log
         if "replica" in self._parts:
@@ -361,17 +359,15 @@ class Reading:
             log = log._replace(waits=waits, durations=works + waits * (roles.service == "Tr"))
         return log
 
-    def _failed(self, inside: Flags | slice) -> Flags | None:
-        """Which requests failed or timed out, if any did."""
+    def _failed(self, inside: Flags | slice) -> tuple[Flags | None, str]:
+        """Which requests failed or timed out, if any did, and the columns that say so."""
         marks = {
             name: reader.matching(bad, self._parts.pop(f"outcome {name}")["value"][inside])
             for name, (reader, bad) in self._outcomes.items()
         }
         if not (telling := [name for name, marked in marks.items() if marked.any()]):
-            return None
-        failed: Flags = np.logical_or.reduce(list(marks.values()))
-        tell_of_failures(failed, telling, self._rows)
-        return failed
+            return None, ""
+        return np.logical_or.reduce(list(marks.values())), " and ".join(map(repr, telling))
 
     def _arrivals(self, times: Floats, works: Floats | None) -> tuple[Floats, datetime | None]:
         """Seconds from the first arrival, and when that was. A log may hold ends in their place."""

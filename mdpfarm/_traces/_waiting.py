@@ -110,16 +110,6 @@ def outcome_columns(rows: Rows, *, numbered: bool) -> dict[str, re.Pattern[str]]
     return found
 
 
-def tell_of_failures(failed: Flags, columns: list[str], rows: Rows) -> None:
-    """Add a note, or a warning if there are many."""
-    if failed.any():
-        (rows.warnings if failed.mean() >= _MANY_FAILED else rows.notes).append(
-            f"{failed.sum():,} of {len(failed):,} requests ({100 * failed.mean():.3g}%) failed or "
-            f"timed out, by {' and '.join(map(repr, columns))}. They count as arrivals, but their "
-            "durations don't show the work that they needed."
-        )
-
-
 class Log(NamedTuple):
     """A trace before any `load_scale`, and what else its rows tell, in the rows' own order.
 
@@ -131,6 +121,7 @@ class Log(NamedTuple):
     times: Floats
     durations: Floats | None
     failed: Flags | None = None
+    failed_by: str = ""
     waits: Floats | None = None
     replicas: Ints | None = None
     stated: bool = False
@@ -151,7 +142,7 @@ class Recovered(NamedTuple):
     """A `trace` whose service times are work, as far as is known, and how it was logged.
 
     If the pool is known, it had `servers` replicas, and the requests that came at `times` with
-    `works` took `durations`. `routing` is the one that the log shows, if it shows one.
+    `works` took `durations`, with `waits`. `routing` is the one that the log shows, if any.
     `may_wait` says that the service times may still hold waiting.
     """
 
@@ -162,6 +153,7 @@ class Recovered(NamedTuple):
     times: Floats = np.empty(0)
     works: Floats = np.empty(0)
     durations: Floats = np.empty(0)
+    waits: Floats = np.empty(0)
     routing: str | None = None
 
 
@@ -171,23 +163,27 @@ def recovered(
     slots: int,
     routing: str | None = None,
     *,
+    slowdown: float = 0.0,
     redo_failed: bool = False,
 ) -> Recovered:
     """Take the waiting out of a trace's service times, or warn if they seem to hold some.
 
     `routing` is the user's, and decides between those that a log can hardly tell apart.
+    With a `slowdown`, the work is what a request would take alone on its replica.
     A failed request needs at least the work of a successful one, drawn at random. It gets that
     wherever the work is recovered, and with `redo_failed` always.
     """
     tally = tally_of(trace)
     log: Log = vars(trace).get("_log") or Log(trace, tally.times, tally.works)
     servers = log.servers if servers is None else whole("logged servers", servers, least=1)
+    notes, doubts = _failures(log)
     if log.durations is None or tally.counts is not None:
         if servers or log.stated:
             raise InputError(
                 f"{'--server-column' if log.stated else '--logged-servers'} needs a row for each "
                 "request, with its duration. Name that with --service-column, or leave it out."
             )
+        trace = _with_remarks(trace, notes, doubts)
         return Recovered(trace, tally.works is not None and not trace.synthetic, log.failed)
 
     rng, step = np.random.default_rng(0), log.trace.resolution
@@ -197,7 +193,7 @@ def recovered(
     times, durations = times[order], log.durations[order]
     failed = np.zeros(len(order), bool) if log.failed is None else log.failed[order]
     waits = np.zeros(len(order)) if log.waits is None else log.waits[order]
-    works, seen, notes, doubts = np.maximum(durations - waits, 0), None, [], []
+    works, seen, on = np.maximum(durations - waits, 0), None, None
     if waits.any():
         notes.append("The time in the proxy's queue, 'Tw', isn't counted as work.")
     exact = step <= works.mean() / 20
@@ -211,7 +207,7 @@ def recovered(
             # A format's names are used unasked only if the log bears out the slots.
             longer = queued.any() and works[queued].mean() > _GROWTH * works[~queued].mean()
             if asked or (overtaking <= _ROUNDING and longer):
-                works, known = np.maximum(own, 0), True
+                works, known, on = np.maximum(own, 0), True, replicas
             if asked and overtaking > _ROUNDING:
                 doubts.append(
                     f"{overtaking:.0%} of the requests overtook others on their replica, which "
@@ -223,7 +219,10 @@ def recovered(
         raise InputError("--server-column names no replica in any row. Choose another column.")
     if asked and servers:
         works, seen = _work_in_pool(times, durations, servers, slots, routing, 0 if exact else step)
-        known = True
+        known, on = True, np.arange(len(times)) % servers if seen == "round-robin" else None
+    waited = durations - works
+    if known and servers and slowdown and slots > 1:
+        works = _alone(times + durations, works, on, servers, slowdown)
     if known:
         notes.append(
             f"Waiting is taken out of the durations, for {servers} replicas of {slots} "
@@ -248,16 +247,38 @@ def recovered(
     if known or redone:
         trace = dataclasses.replace(log.trace, times=log.times[order], service_times=works)
         trace = scaled(trace, log.load_scale)
-    if notes or doubts:
-        trace = _with_remarks(trace, notes, doubts)
+    trace = _with_remarks(trace, notes, doubts)
     overlap = bool((times[1:] < (times + durations)[:-1]).any())
     may_wait = bool(growth) or (overlap and not known and not trace.synthetic)
-    return Recovered(trace, may_wait, failed, servers, times, works, durations, seen)
+    return Recovered(
+        trace, may_wait, failed, servers, times, works, durations, np.maximum(waited, 0), seen
+    )
+
+
+def _failures(log: Log) -> tuple[list[str], list[str]]:
+    """A note of them, or a warning if there are many."""
+    if log.failed is None:
+        return [], []
+    told = (
+        f"{log.failed.sum():,} of {len(log.failed):,} requests ({100 * log.failed.mean():.3g}%) "
+        f"failed or timed out, by {log.failed_by}. They count as arrivals, but their durations "
+        "don't show the work that they needed."
+    )
+    return ([], [told]) if log.failed.mean() >= _MANY_FAILED else ([told], [])
 
 
 def _with_remarks(trace: Trace, notes: list[str], doubts: list[str]) -> Trace:
-    warnings = tuple(dict.fromkeys([*doubts, *trace.warnings]))
-    return dataclasses.replace(trace, notes=(*trace.notes, *notes), warnings=warnings)
+    if not (notes or doubts):
+        return trace
+    tally, warnings = tally_of(trace), tuple(dict.fromkeys([*doubts, *trace.warnings]))
+    return dataclasses.replace(
+        trace,
+        times=tally.times,
+        service_times=tally.works,
+        repeats=tally.counts,
+        notes=(*trace.notes, *notes),
+        warnings=warnings,
+    )
 
 
 def _pool_size(times: Floats, replicas: Ints) -> int:
@@ -291,6 +312,19 @@ def _waits(times: Floats, ends: Floats, replicas: Ints, slots: int) -> Floats:
             waits[k] = max(latest[0] - times[k], 0.0)
             heapq.heappushpop(latest, ends[k])
     return waits
+
+
+def _alone(
+    ends: Floats, served: Floats, replicas: Ints | None, servers: int, slowdown: float
+) -> Floats:
+    """The progress that each request made in service. Unnamed replicas share requests evenly."""
+    moments, steps = np.append(ends - served, ends), np.repeat([1, -1], len(ends))
+    order = np.lexsort((moments,) if replicas is None else (moments, np.tile(replicas, 2)))
+    sharing = np.maximum(steps[order].cumsum() / (servers if replicas is None else 1), 1)
+    gains = np.diff(moments[order]) / (1 + slowdown * (sharing[:-1] - 1))
+    progress = np.empty(len(moments))
+    progress[order] = np.append(0, gains.cumsum())
+    return np.asarray(np.maximum(progress[len(ends) :] - progress[: len(ends)], 0))
 
 
 def _in_flight(times: Floats, durations: Floats) -> Ints:

@@ -118,7 +118,7 @@ def test_failures_are_reported(column, good, bad):
 
 def test_the_options_need_durations_and_a_column():
     log, _ = by_hand(1)
-    with pytest.raises(mf.InputError, match="--logged-servers needs .* --service-column"):
+    with pytest.raises(mf.InputError, match=r"--logged-servers needs .* --service-column"):
         fit(log, logged_servers=3)
     with pytest.raises(mf.InputError, match="server column 'host'"):
         fit(log, service_column="duration_s", server_column="host")
@@ -136,6 +136,19 @@ def test_a_plan_first_replays_the_log():
     wrong = planned(log, logged_servers=6)
     assert "doesn't reproduce" in wrong.warnings[0]
     assert "--routing round-robin" in wrong.warnings[0]
+
+
+@pytest.mark.slow
+def test_a_plan_takes_slowdown_out_and_checks_a_target_on_waiting():
+    log, works = logged("queue", load=1.5)
+    farm = mf.Farm(servers=6, slots=4, arrival_rate=1, service_time=0.5, setup_time=1)
+    trace, pool = mf.traces.Trace(times=log.time_s, service_times=works), {"slowdown": 0.3}
+    run = mf.planning.replay(farm, "static:servers=6", trace, routing="round-robin", **pool)
+    log = log.assign(duration_s=run.response_times, pod=np.arange(COUNT) % 6)
+    pool |= {"slots": 4, "routing": "round-robin", "target": "wait:p95=0.1"}
+    found = planned(log, server_column="pod", **pool)
+    assert found.trace.service_times == pytest.approx(works, abs=1e-4)
+    assert found.as_logged["replayed"] == pytest.approx(found.as_logged["observed"], 0.02)
 
 
 @pytest.mark.slow
