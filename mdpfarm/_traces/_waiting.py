@@ -219,6 +219,11 @@ def recovered(
         raise InputError("--server-column names no replica in any row. Choose another column.")
     if asked and servers:
         works, seen = _work_in_pool(times, durations, servers, slots, routing, 0 if exact else step)
+        if not exact and seen != routing:
+            doubts.append(
+                f"the log's clock is too coarse to be sure of its routing, so the work, fitted for "
+                f"{seen}, may be 15% off. If you know the routing, give --routing."
+            )
         known, on = True, np.arange(len(times)) % servers if seen == "round-robin" else None
     waited = durations - works
     if known and servers and slowdown and slots > 1:
@@ -370,7 +375,7 @@ def _work_in_pool(
     fits = {
         name: _fitted(times, durations, min(servers, len(times)), slots, among, step)
         for name, among in choices.items()
-        if among or step or name == routing
+        if (name == routing if step and trusted else among or step or name == routing)
     }
     best = min(fits, key=lambda name: fits[name][1] / (3 if trusted and name == routing else 1))
     return np.resize(fits[best][0], len(rows)), best

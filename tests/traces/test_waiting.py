@@ -71,8 +71,9 @@ def test_a_coarse_clock_and_a_heavier_load_keep_the_work():
     log, works = logged("round-robin")
     coarse = read(log.assign(time_s=log.time_s // 1), service_column="duration_s")
     heavy = read(log, service_column="duration_s", load_scale=2)
+    assert "--routing" in fit(coarse, logged_servers=6).warnings[0]
     for trace in coarse, heavy:
-        found = fit(trace, logged_servers=6)
+        found = fit(trace, logged_servers=6, routing="round-robin")
         assert found.service_time == pytest.approx(works.mean(), rel=0.05)
         assert found.arrivals == len(trace)
 
