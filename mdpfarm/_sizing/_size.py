@@ -33,6 +33,7 @@ from mdpfarm._times import Distribution
 
 _LEAST_SAVING = 0.02  # A timetable that saves less isn't worth running.
 _SHORTEST, _LONGEST = 1e-9, 1e9  # of any time, in seconds
+_AT_ONCE = 1e9  # the setup rate of a farm whose setup time isn't given
 _MOST_SLOTS_BUSY = 1e7
 
 
@@ -198,15 +199,14 @@ def _roomy_farm(
         keys |= curve_keys(curve, Path(), step=step)
     if keys["load_step"] is not None:
         keys["load_step"] = _time("load step", keys["load_step"])
-    if setup_time is None:
-        if curve is not None:
-            raise InputError(
-                "there is no setup time, which a load curve's timetable needs. Give --setup-time, "
-                "the time that a cold start takes."
-            )
-        setup_time = _SHORTEST
+    if setup_time is None and curve is not None:
+        raise InputError(
+            "there is no setup time, which a load curve's timetable needs. Give --setup-time, the "
+            "time that a cold start takes."
+        )
+    setup_rate = _AT_ONCE if setup_time is None else 1 / _time("setup time", setup_time)
     given: dict[str, Any] = {key: value for key, value in keys.items() if value is not None}
-    given |= {"service_rate": 1 / law.mean, "setup_rate": 1 / _time("setup time", setup_time)}
+    given |= {"service_rate": 1 / law.mean, "setup_rate": setup_rate}
     mean = rate or max(given["load_curve"])
     if mean * law.mean > _MOST_SLOTS_BUSY:
         raise InputError(

@@ -89,7 +89,8 @@ def _costs(found: Sizing) -> Iterator[str]:
 
 
 def _one_fewer(found: Sizing, padded: float) -> str:
-    opening, name = f"With {_servers(found.servers - 1)}", found.target.name
+    opening = f"With {_servers(found.servers - 1)}"
+    name = found.target._statistic + " wait" * found.target.waiting
     if found.one_fewer is None:
         return f"{opening}, the queue would grow without bound."
     text = f"{opening}, the {name} would be {_time(found.one_fewer)}"
@@ -144,7 +145,7 @@ def notes(found: Sizing, *, assumed: bool) -> Iterator[str]:
     serves = f"{slots:,} requests at once, at full speed" if slots > 1 else "one request at a time"
     if found.slowdown and slots > 1:
         longest = _number(1 + found.slowdown * (slots - 1))
-        serves = f"up to {slots:,} requests at once, and each then takes {longest} times as long"
+        serves = f"up to {slots:,} requests at once, which makes each take {longest} times as long"
     times = f"follow {law}."
     if assumed:
         times = (
