@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mdpfarm._support import Floats, InputError, Ints
+from mdpfarm._support import Floats, InputError
 from mdpfarm._traces._clock import gaps_of, sampling_step
 from mdpfarm._traces._columns import (
     ROW,
@@ -19,9 +19,10 @@ from mdpfarm._traces._columns import (
 )
 from mdpfarm._traces._names import OF_A_REQUEST, TIME, may_count, says, says_count
 from mdpfarm._traces._numbers import holds_amounts
-from mdpfarm._traces._rows import Rows
+from mdpfarm._traces._rows import Batch, Rows
 
 _HOUR, _MONTH = 3600, 28 * 86_400
+_FEWEST_ADDED = 4
 _LOADS = frozenset({"load", "loads", "demand", "traffic", "rate", "utilization", "throughput"})
 _REPLIES = frozenset({"response", "latency", "rt", "ttfb"})
 
@@ -91,11 +92,25 @@ def doubts_of_seconds(name: str, bare: Floats, span: float, requests: int) -> It
         )
 
 
-def doubts_of_blanks(lines: Ints) -> Iterator[str]:
+def doubts_of_blanks(batch: Batch) -> Iterator[str]:
     """A warning if rows with no times have gaps, since an empty cell alone is a blank line."""
-    if len(steps := np.diff(lines)) and steps.min() < steps.max():
+    lines = np.append(batch.start - 1, batch.lines) if batch.start else batch.lines
+    if len(steps := np.diff(lines)) > 1 and steps[bool(batch.start) :].min() < steps.max():
         line = lines[steps.argmax()] + 1
         yield f"line {line:,} has no count, so later rows come one --interval early. Write 0 there."
+
+
+def without_totals(records: np.ndarray, name: str, rows: Rows) -> slice:
+    """All the rows but a first or last one whose number is the sum of too many to be chance."""
+    if "value" in (records.dtype.names or ()) and (records["value"] > 0).sum() > _FEWEST_ADDED:
+        half = np.nansum(records["value"]) / 2
+        for end, at, kept in ("last", -1, slice(-1)), ("first", 0, slice(1, None)):
+            if abs(records["value"][at] - half) < 1e-4 * half:  # A total may be rounded.
+                rows.warnings.append(
+                    f"left out the {end} row as one of totals: its {name!r} is the sum of the rest."
+                )
+                return kept
+    return slice(None)
 
 
 def require_arrivals(rows: Rows) -> None:

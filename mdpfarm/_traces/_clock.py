@@ -49,15 +49,12 @@ def _refined(gaps: Floats, step: float) -> float:
         many = np.round(gaps / step)
         used = (many >= 1) & (many <= most) & (_misfit(gaps, step) <= 0.45)
         step = float(gaps[used].sum() / many[used].sum()) if used.any() else step
+    # The errors of gaps in a row cancel, so they add up as the root of the breaks in the row.
+    runs = np.sqrt(16 + (many != 1).sum())
     # A round step is preferred, if the jitter can explain the difference.
-    slack = max(3 * float(_misfit(gaps, step).mean()), 1e-9) * step * _runs(many) / many.sum()
+    slack = max(3 * float(_misfit(gaps, step).mean()), 1e-9) * step * runs / many.sum()
     rounded = (float(f"{step:.{digits}g}") for digits in range(1, 10))
     return next((one for one in rounded if abs(one - step) <= min(slack, JITTER * step)), step)
-
-
-def _runs(many: Floats) -> float:
-    """The errors of gaps in a row cancel, so they add up as the root of the breaks in the row."""
-    return float(np.sqrt(16 + (many != 1).sum()))
 
 
 _TICKS = 86_400.0, 3600.0, 60.0, 1.0, 0.1, 0.01, 0.001

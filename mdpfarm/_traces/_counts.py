@@ -10,6 +10,7 @@ import pandas as pd
 from mdpfarm._support import SPOKEN, UNIT_OF_WORD, UNITS, Floats, InputError, Ints
 from mdpfarm._traces._clock import JITTER, fits, step_of
 from mdpfarm._traces._names import words_of
+from mdpfarm._traces._numbers import Reader
 from mdpfarm._traces._rows import Rows, require_rows
 from mdpfarm._traces._shapes import Cells
 from mdpfarm._traces._trace import Tally, require_countable
@@ -66,6 +67,7 @@ class _Points(NamedTuple):
     values: Floats
     follows: np.ndarray
     of_row: Ints
+    gaps: Floats  # within each series
 
 
 def requests_of(
@@ -103,7 +105,7 @@ def _points(samples: Samples, series: Ints) -> _Points:
     of_row = np.empty(len(order), np.int64)
     of_row[order] = new.cumsum() - 1
     values = np.bincount(of_row, samples.values).astype(float)
-    return _Points(times[new], values, same[new], of_row)
+    return _Points(times[new], values, same[new], of_row, np.diff(times[new])[same[new][1:]])
 
 
 def _kind(samples: Samples, points: _Points, given: str | None) -> tuple[str, str]:
@@ -142,13 +144,9 @@ def _rate_unit(name: str) -> str | None:
     return next(filter(None, [*units, *map(_RATES.get, words)]), None)
 
 
-def _gaps(points: _Points) -> Floats:
-    return np.asarray(np.diff(points.times)[points.follows[1:]])
-
-
 def _step(points: _Points, name: str, *, uneven: bool) -> float:
     """The step of each series, or that of all of them if they are only parts of one."""
-    gaps, merged = _gaps(points), np.diff(np.unique(points.times))
+    gaps, merged = points.gaps, np.diff(np.unique(points.times))
     if not len(merged):
         raise InputError("its counts cover one interval. Give at least two.")
     step = step_of(gaps) or step_of(merged) or (uneven and len(gaps) and float(np.median(gaps)))
@@ -163,7 +161,7 @@ def _step(points: _Points, name: str, *, uneven: bool) -> float:
 def _on_grid(points: _Points, step: float) -> Floats:
     """Each point's time without its jitter, if the points are whole steps apart."""
     times, origin = points.times, points.times.min()
-    if not fits(_gaps(points), step):
+    if not fits(points.gaps, step):
         return times
     places = (times - origin) / step
     if abs(places - np.round(places)).max() > 0.4:  # The series are staggered, or they drift.
@@ -186,7 +184,7 @@ def _increases(
 ) -> tuple[Floats, Floats, Floats | None]:
     """Each series' rise in each interval. Between two readings it is taken to rise evenly."""
     series = np.split(np.arange(len(points.times)), np.flatnonzero(~points.follows)[1:])
-    if missing := int(np.maximum(np.round(_gaps(points) / step) - 1, 0).sum()):
+    if missing := int(np.maximum(np.round(points.gaps / step) - 1, 0).sum()):
         rows.notes.append(f"{missing:,} readings are missing, and the rise is spread over them.")
     require_rows(missing, "missing readings")
     falls = (np.diff(points.values) < 0) & points.follows[1:]
@@ -261,7 +259,7 @@ def counter_rises(
         )
 
 
-class Labels:
+class Labels(Reader):
     """Reads a column of labels as numbers, equal where the labels are."""
 
     def __init__(self) -> None:
@@ -272,10 +270,6 @@ class Labels:
         codes, labels = pd.factorize(np.asarray(cells, object))
         numbers = [self._numbers.setdefault(label, len(self._numbers)) for label in labels]
         return np.array(numbers, float)[codes].view([("value", float)])
-
-    def settle(self, found: np.ndarray, notes: list[str]) -> Floats:
-        """The values of all the parts that `parse` returned, joined."""
-        return np.asarray(found["value"])
 
 
 def series_of(times: Floats, labels: list[Floats], *, known: bool) -> Ints:

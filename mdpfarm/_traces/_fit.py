@@ -12,8 +12,8 @@ and the count's third factorial cumulant is 6 w (x - 2 + (x + 2) exp(-x)) / r^3.
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from datetime import timedelta
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -188,7 +188,7 @@ def fit(
         raise InputError("the trace has service times, and --service-time is given too. Keep one.")
     if cycle is None and load_step is not None:
         raise InputError(f"load step {load_step} has no cycle. Add --cycle day or --cycle week.")
-    curve = None if cycle is None else curve_of(trace, cycle, load_step)
+    curve = {} if cycle is None else curve_of(trace, cycle, load_step)
     lengths = np.array(window_lengths(trace))
     windows, seen = np.zeros((2, len(lengths)))
     for k, length in enumerate(lengths):
@@ -251,10 +251,7 @@ def fit(
         poisson=poisson,
         verdict=verdict,
         phases=phases,
-        load_curve=curve.rates if curve else None,
-        load_step=curve.step if curve else None,
-        load_origin=curve.origin if curve else None,
-        warnings=trace.warnings + (curve.warnings if curve else ()),
+        **{"warnings": trace.warnings, **curve},
     )
 
 
@@ -354,17 +351,9 @@ _MOST_STEPS = 2_000_000
 _GLIMPSE = 0.1
 
 
-class Curve(NamedTuple):
-    """`origin` says in words when the cycle starts."""
-
-    rates: tuple[float, ...]
-    step: float
-    origin: str
-    warnings: tuple[str, ...]
-
-
-def curve_of(trace: Trace, cycle: str | float, step: float | str | None) -> Curve:
-    """Each step's requests over the time that the log spends in it, so part cycles count right."""
+def curve_of(trace: Trace, cycle: str | float, step: float | str | None) -> dict[str, Any]:
+    """The fields of `Fit` for its load curve. A step's rate is over the time that the log spends
+    in it, so that part cycles count right."""
     length, step = _lengths(trace, cycle, step)
     steps = round(length / step)
     edges, origin = _edges(trace, length, step)
@@ -381,7 +370,8 @@ def curve_of(trace: Trace, cycle: str | float, step: float | str | None) -> Curv
             f"the log's times are {trace.resolution:g} s apart, so it can't show how the load "
             f"changes in steps of {step:g} s. Use a longer --load-step."
         )
-    return Curve(tuple(float(f"{rate:.10g}") for rate in rates), step, origin, tuple(warnings))
+    curve, told = tuple(float(f"{rate:.10g}") for rate in rates), (*trace.warnings, *warnings)
+    return {"load_curve": curve, "load_step": step, "load_origin": origin, "warnings": told}
 
 
 def rates_by_cycle(trace: Trace, steps: int, step: float) -> Floats:
@@ -427,11 +417,8 @@ def _edges(trace: Trace, length: float, step: float) -> tuple[Floats, str]:
     summer = np.ones(len(marks), bool)
     marks = marks.tz_localize(start.tz, ambiguous=summer, nonexistent="shift_forward")
     edges = np.asarray((marks - start).total_seconds())
-    return edges.clip(first, end), _midnight(trace.start, weekly)
-
-
-def _midnight(start: datetime, weekly: bool) -> str:
-    return f"00:00{' on Monday' * weekly}" + (f" ({start.tzinfo})" if start.tzinfo else "")
+    zone = f" ({trace.start.tzinfo})" if trace.start.tzinfo else ""
+    return edges.clip(first, end), f"00:00{' on Monday' * weekly}{zone}"
 
 
 def _requests_before(trace: Trace, edges: Floats) -> Floats:

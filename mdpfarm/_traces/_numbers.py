@@ -4,6 +4,7 @@ import ast
 import functools
 import json
 import re
+from abc import ABC, abstractmethod
 
 import numpy as np
 
@@ -41,11 +42,25 @@ def readings(shape: str) -> list[str]:
     return [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(shape)]
 
 
-class Numbers:
-    """Reads a column in parts. Whether 1,234 is over 1,000 is settled by the whole column.
+class Reader(ABC):
+    """Reads a column in parts, since some spellings are only settled by all of it."""
+
+    @abstractmethod
+    def parse(self, cells: Cells) -> np.ndarray:
+        """A record for each cell, which has either `read` or a `value` that may be NaN."""
+
+    def settle(self, found: np.ndarray, notes: list[str]) -> Floats:
+        """The values of all the parts that `parse` returned, joined."""
+        return np.array(found["value"])
+
+
+class Numbers(Reader):
+    """Whether 1,234 is over 1,000 is settled by the whole column.
 
     `usual` is the decimal mark that goes with the file's separator, and `given` the user's.
     """
+
+    _more: tuple[tuple[str, type], ...] = ()  # the fields that a subclass fills in
 
     def __init__(self, name: str, usual: str, given: str | None) -> None:
         self._name, self._usual, self._given = name, usual, given
@@ -55,7 +70,7 @@ class Numbers:
 
     def parse(self, cells: Cells) -> np.ndarray:
         """Records of `value`, which is NaN for no number, and of the `mark` that is in doubt."""
-        found = np.zeros(len(cells), [("value", np.float64), ("mark", "S1")])
+        found = np.zeros(len(cells), [("value", np.float64), ("mark", "S1"), *self._more])
         found["value"] = np.nan
         for shape, at, texts in by_shape(cells):
             marks = readings(shape)
@@ -77,8 +92,8 @@ class Numbers:
         return found
 
     def settle(self, found: np.ndarray, notes: list[str]) -> Floats:
-        """The values of all the parts that `parse` returned, joined."""
-        values: Floats = found["value"].copy()
+        """As in `Reader`."""
+        values = super().settle(found, notes)
         for mark, example in self._doubtful.items():
             if mark in self._proven:
                 continue
@@ -158,19 +173,15 @@ def holds_rates(cells: list[str]) -> bool:
 class Amounts(Numbers):
     """Reads a column of counts. If its cells are `rates`, the values are for one second."""
 
-    rates = False
+    rates, _more = False, (("times", float), ("per", float))
 
     def parse(self, cells: Cells) -> np.ndarray:
         """As in `Numbers`, with what multiplies each value and whether it is a rate."""
-        plain = super().parse(cells)
-        found = np.zeros(len(plain), [*plain.dtype.descr, ("times", float), ("per", float)])
-        found["times"] = 1
-        if len(odd := np.flatnonzero(np.isnan(plain["value"]))):
+        found = super().parse(cells)
+        if len(odd := np.flatnonzero(np.isnan(found["value"]))):
             texts, sizes, pers = zip(*map(amount_in, map(cells.__getitem__, odd)), strict=True)
-            plain[odd] = super().parse(cells_of(list(texts)))
+            found[odd] = super().parse(cells_of(list(texts)))
             found["times"][odd], found["per"][odd] = sizes, pers
-        for field in plain.dtype.names or ():
-            found[field] = plain[field]
         return found
 
     def settle(self, found: np.ndarray, notes: list[str]) -> Floats:
@@ -186,47 +197,37 @@ class Amounts(Numbers):
         return np.asarray(values / np.where(rated, found["per"], 1))
 
 
-def gave_rates(reader: object) -> bool:
-    """Whether it has settled a column of rates."""
-    return isinstance(reader, Amounts) and reader.rates
-
-
 # A cell's unit is kept as its place here. The first stands for a number with no unit.
 _SCALES = 0.0, *sorted(set(SECONDS_IN.values()))
 
 _SINGLE = re.compile(rf"(.*[0.])\s*({WORD})\.?")
 
 
-class Durations:
-    """Reads a column in parts. Each cell may have its own unit, or none."""
+class Durations(Numbers):
+    """Each cell may have its own unit, or none."""
 
-    def __init__(self, name: str, usual: str, given: str | None) -> None:
-        self._name, self._numbers = name, Numbers(name, usual, given)
-        self._short = ""  # an example such as 03:20
+    _more = (("unit", np.int8),)
+    _short = ""  # an example such as 03:20
 
     def parse(self, cells: Cells) -> np.ndarray:
         """The records of `Numbers`, with each cell's `unit`."""
-        numbers, units = self._numbers.parse(cells), np.zeros(len(cells), np.int8)
-        others = np.flatnonzero(np.isnan(numbers["value"]))
+        found = super().parse(cells)
+        units, others = found["unit"], np.flatnonzero(np.isnan(found["value"]))
         for shape, places, texts in by_shape(cells[others]):
             at, single = others[places], _SINGLE.fullmatch(shape.lower())
             if single and single[2] in SECONDS_IN and readings(single[1]):
                 end = single.end(1)
-                numbers[at] = self._numbers.parse(cells_of([text[:end] for text in texts]))
+                found[at] = super().parse(cells_of([text[:end] for text in texts]))
                 units[at] = _SCALES.index(SECONDS_IN[single[2]])
             elif parts := duration_parts(shape):
-                numbers["value"][at], units[at] = _added(texts, shape, parts), _SCALES.index(1.0)
+                found["value"][at], units[at] = _added(texts, shape, parts), _SCALES.index(1.0)
                 if MINUTES_AND_SECONDS.fullmatch(shape):
                     self._short = self._short or texts[0]
-        found = np.empty(len(cells), [*numbers.dtype.descr, ("unit", np.int8)])
-        for field in numbers.dtype.names or ():
-            found[field] = numbers[field]
-        found["unit"] = units
         return found
 
     def settle(self, found: np.ndarray, notes: list[str]) -> Floats:
         """Seconds for the cells that have a `unit`, and the number itself for the others."""
-        values = self._numbers.settle(found, notes)
+        values = super().settle(found, notes)
         if (written := found["unit"] > 0).any():
             values[written] *= np.take(_SCALES, found["unit"][written])
         if self._short:
@@ -239,10 +240,8 @@ def _added(texts: Cells, shape: str, parts: Parts) -> Floats:
     codes = np.asarray(texts, f"U{len(shape)}").view(np.uint32).reshape(len(texts), -1)
     total = np.zeros(len(texts))
     for start, end, seconds in parts:
-        number = np.zeros(len(texts))
-        for place in range(start, end):
-            if shape[place] == "0":
-                number = 10 * number + (codes[:, place] - ord("0"))
+        places = [place for place in range(start, end) if shape[place] == "0"]
+        number = (codes[:, places] - ord("0")) @ 10.0 ** np.arange(len(places))[::-1]
         decimals = len(shape[start:end].lstrip("0")[1:])
         total += number / 10.0**decimals * seconds
     return total
@@ -261,22 +260,16 @@ def holds_lists(cells: list[str]) -> bool:
 
 
 def holds_records(cells: list[str]) -> bool:
-    """Whether they are lists of records, and some have more than one."""
-    return holds_lists(cells) and any(
-        _length(cell) > 1 and cell.lstrip(f"[{PADDING}").startswith("{") for cell in cells
-    )
+    """Whether some cell is a list of several records."""
+    return any(_length(cell) > 1 and cell.lstrip(f"[{PADDING}").startswith("{") for cell in cells)
 
 
-class Lists:
+class Lists(Reader):
     """Reads the length of each list."""
 
     def parse(self, cells: Cells) -> np.ndarray:
         """Records of `value`, which is NaN for no list."""
         return np.array([_length(cell) for cell in cells], np.float64).view([("value", "f8")])
-
-    def settle(self, found: np.ndarray, notes: list[str]) -> Floats:
-        """The lengths of all the parts that `parse` returned, joined."""
-        return np.array(found["value"])
 
 
 @functools.lru_cache(maxsize=256)
@@ -318,12 +311,6 @@ def in_seconds(values: Floats, name: str, given: str | None, notes: list[str]) -
         notes.append(f"The times are read as {SPOKEN[unit]}{reason} (see --time-unit).")
     # A double holds an epoch time to a quarter of a microsecond. The rest is noise.
     return np.round((values - low) * UNITS[unit], 6 if high * UNITS[unit] > 1e6 else 9)
-
-
-def since_1970(values: Floats, given: str | None) -> float | None:
-    """The earliest value in seconds, if the column counts from 1970."""
-    unit = epoch_unit(low := float(values.min()))
-    return low * UNITS[unit] if unit and given in (None, unit) else None
 
 
 def _inferred(values: Floats, name: str, low: float, high: float) -> tuple[str, str]:

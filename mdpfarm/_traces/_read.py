@@ -38,8 +38,8 @@ from mdpfarm._traces._columns import (
     roles_of,
     upright,
 )
-from mdpfarm._traces._containers import Paths, opened, title_of
 from mdpfarm._traces._counts import KINDS, Labels, requests_of, samples_of
+from mdpfarm._traces._files import Paths, blamed, opened, title_of
 from mdpfarm._traces._formats import InMemory, in_memory
 from mdpfarm._traces._names import BEGIN, REQUEST_KIND, column_called, says, says_end
 from mdpfarm._traces._numbers import (
@@ -48,7 +48,6 @@ from mdpfarm._traces._numbers import (
     Amounts,
     Durations,
     Lists,
-    gave_rates,
     unit_in_name,
 )
 from mdpfarm._traces._rows import Asked, Rows
@@ -145,11 +144,9 @@ def read(
     spelling = Spelling(unit, order, time_zone, mark)
     held = in_memory(path)
     title, name = ("in memory", "data") if held else (title_of(path), title_of(path, short=True))
-    try:
-        window, columns = (
-            Window(since, until, spelling),
-            [time_column, service_column, count_column],
-        )
+    with blamed(f"trace {title}"):
+        window = Window(since, until, spelling)
+        columns = [time_column, service_column, count_column]
         with (
             nullcontext(InMemory(path))
             if held
@@ -172,8 +169,6 @@ def read(
         warn_unused(*reading.unused(spelling._replace(unit=time_unit and unit)))
         stated = server_column is not None
         return log._replace(stated=stated, servers=logged_servers, load_scale=load_scale).attached()
-    except InputError as error:
-        raise type(error)(f"trace {title}: {error}") from None
 
 
 def as_trace(given: object, options: dict[str, Any]) -> Trace:
@@ -239,9 +234,7 @@ class Reading:
             self._service = Lengths(name, rows, spelling, scale)
         self._lead = self._service if isinstance(self._service, Lengths) and roles.lead else None
         if roles.lead and roles.lead != roles.service:
-            self._lead = Lengths(
-                roles.lead, rows, spelling, None if roles.service else scale, "lead"
-            )
+            self._lead = Lengths(roles.lead, rows, spelling, None if roles.service else scale)
         self._counts = {
             f"count {name}": Field(
                 [name],
@@ -281,14 +274,8 @@ class Reading:
 
     def load(self, where: Where, skip_bad_rows: bool, server: str | None) -> None:
         """Parse the rows that `where` keeps."""
-        time = Field(
-            self._roles.time,
-            self._times,
-            "a time like the others",
-            signed=True,
-            join=self._times.join,
-        )
-        fields = {"time": time}
+        times = self._times
+        fields = {"time": Field(self._roles.time, times, "a time like the others", join=times.join)}
         for one in self._service, self._lead:
             fields |= one.fields if one else {}
         fields |= self._counts | self._labels
@@ -386,13 +373,16 @@ class Reading:
     def _requests(self, times: Floats, works: Floats | None) -> tuple[Tally, float]:
         """The requests by row, and the finest time that is known."""
         rows, counts = self._rows, None
+        readers = {one.names[0]: one.reader for one in self._counts.values()}
         columns = {
-            one.names[0]: one.reader.settle(self._parts.pop(key), rows.notes)
-            for key, one in self._counts.items()
+            name: one.settle(self._parts.pop(f"count {name}"), rows.notes)
+            for name, one in readers.items()
         }
         if self._counted:
             labels = [self._parts.pop(key)["value"] for key in self._labels]
-            rates = [one.names[0] for one in self._counts.values() if gave_rates(one.reader)]
+            rates = [
+                name for name, one in readers.items() if isinstance(one, Amounts) and one.rates
+            ]
             samples = samples_of(times, columns, works, labels, rates)
             return requests_of(samples, self._counting, self._interval, rows)
         if columns:
@@ -411,18 +401,16 @@ _DAY = 86_400
 class Lengths:
     """A column of durations. `scale` is the seconds in each unit of it."""
 
-    def __init__(
-        self, name: str, rows: Rows, spelling: Spelling, scale: float | None, key: str = "service"
-    ) -> None:
-        self.name, self._rows, self._scale, self._key = name, rows, scale, key
+    def __init__(self, name: str, rows: Rows, spelling: Spelling, scale: float | None) -> None:
+        self.name, self._rows, self._scale = name, rows, scale
         self._reader = Durations(name, rows.decimal, spelling.mark)
         wanted = "a service time of 0 or more"
-        self.fields = {key: Field([name], self._reader, wanted, optional=True)}
+        self.fields = {f"length {name}": Field([name], self._reader, wanted, optional=True)}
         self.guessed: Floats | None = None  # the numbers that were taken for seconds
 
     def seconds(self, parts: Parts) -> Floats:
         """For each row. It takes its records out of `parts`."""
-        name, notes, found = self.name, self._rows.notes, parts.pop(self._key)
+        name, notes, found = self.name, self._rows.notes, parts.pop(f"length {self.name}")
         values = self._reader.settle(found, notes)
         unknown, bare = ~(values >= 0), found["unit"] == 0
         if bare.all():
@@ -482,14 +470,11 @@ class Ends:
         # Columns that are written alike are settled together, so that one reading fits both.
         self._alike = self._spelled(name) == ("date" if begin[1:] else self._spelled(begin[0]))
         self.fields = {
-            "end": Field(
-                [name], self._ends, "an end time like the others", signed=True, optional=True
-            ),
+            "end": Field([name], self._ends, "an end time like the others", optional=True),
             "begin": Field(
                 begin,
                 self._ends if self._alike else self._begins,
                 "a start time like the others",
-                signed=True,
                 optional=True,
                 join=self._begins.join,
             ),

@@ -4,12 +4,14 @@ import io
 import itertools
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import IO, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from mdpfarm._support import (
+    Flags,
     InputError,
     Ints,
     SizeLimitError,
@@ -22,6 +24,7 @@ from mdpfarm._traces._numbers import readings
 from mdpfarm._traces._shapes import PADDING, Cells, cells_of
 
 BLOCK = 1 << 22
+SAMPLE_ROWS, BATCH_ROWS = 300, 100_000
 _BYTES_PER_ROW = 100
 REMEDY = "Use a part of it, or raise the limit with MDPFARM_MAX_GB."
 FROM_PYTHON = "From Python, fit and plan also take a pandas DataFrame or arrays."
@@ -32,6 +35,17 @@ Head = list[tuple[int, str]]
 
 class EmptyError(InputError):
     """A file has no rows."""
+
+
+@contextmanager
+def refusing(errors: tuple[type[Exception], ...], says: Callable[[str], str]) -> Iterator[None]:
+    """Turn what a library raises on bad data into an `InputError`, which `says` its reason."""
+    try:
+        yield
+    except InputError:
+        raise
+    except errors as error:
+        raise InputError(says(str(error).strip().partition("\n")[0][:100])) from None
 
 
 class Block(NamedTuple):
@@ -57,14 +71,11 @@ def require_bytes(size: int) -> None:
 
 def text_blocks(file: IO[bytes], start: bytes) -> Iterator[Block]:
     """The blocks of a file whose first bytes are `start`."""
-    return _blocks(io.TextIOWrapper(file, _encoding(start), errors="replace"))
-
-
-def _encoding(start: bytes) -> str:
+    unmarked = "utf-8-sig"
     for name, high, low in ("le", start[1::2], start[::2]), ("be", start[::2], start[1::2]):
         if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
-            return marked_encoding(start, f"utf-16-{name}")
-    return marked_encoding(start, "utf-8-sig")
+            unmarked = f"utf-16-{name}"
+    return _blocks(io.TextIOWrapper(file, marked_encoding(start, unmarked), errors="replace"))
 
 
 def _blocks(stream: IO[str]) -> Iterator[Block]:
@@ -111,18 +122,15 @@ def occurrences(data: bytes, letter: str) -> int:
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(letter)))
 
 
-def head_of(blocks: Iterator[Block], lines: int) -> tuple[Head, Iterator[Block]]:
-    """A head of that many lines, and all the blocks again."""
+def head_of(blocks: Iterator[Block]) -> tuple[Head, Iterator[Block]]:
+    """The head, and all the blocks again."""
     for block in blocks:
         if not block.text.isspace():
             filled = (
                 pair for pair in enumerate(io.StringIO(block.text), block.first) if pair[1].strip()
             )
-            return list(itertools.islice(filled, lines)), itertools.chain([block], blocks)
+            return list(itertools.islice(filled, SAMPLE_ROWS)), itertools.chain([block], blocks)
     raise EmptyError("it is empty. Give a log with a row for each request.")
-
-
-_SAMPLE_ROWS, _BATCH_ROWS = 300, 100_000
 
 
 class Batch(NamedTuple):
@@ -131,6 +139,13 @@ class Batch(NamedTuple):
     lines: Ints
     cells: dict[str, Cells]
     faults: dict[int, str]
+    start: int | None = None  # in a table, the line from which rows were looked for
+
+    def only(self, keep: Flags) -> "Batch":
+        """These rows, with their faults."""
+        place, cells = keep.cumsum() - 1, {name: one[keep] for name, one in self.cells.items()}
+        faults = {int(place[at]): fault for at, fault in self.faults.items() if keep[at]}
+        return Batch(self.lines[keep], cells, faults)
 
 
 class Asked(NamedTuple):
@@ -183,21 +198,26 @@ class Rows(ABC):
 
 
 class Parsed(Rows):
-    """Columns that a format has parsed in memory. `lines` are by default the rows' numbers."""
+    """Columns that are all in memory. Rows go by their numbers."""
 
-    def __init__(
-        self, columns: Mapping[str, Sequence[str] | Cells], lines: Ints | None = None
-    ) -> None:
-        super().__init__({name: list(cells[:_SAMPLE_ROWS]) for name, cells in columns.items()})
-        count = max(map(len, columns.values()), default=0)
-        self._columns, self._lines = columns, np.arange(1, count + 1) if lines is None else lines
+    def __init__(self, columns: Mapping[str, Any]) -> None:
+        super().__init__({})
+        self.hold(columns)
+
+    def hold(self, columns: Mapping[str, Any]) -> None:
+        """Replace the columns, for a format that can make them only once it is asked."""
+        self._columns = columns
+        self.sample = {name: list(self._cells(name, slice(SAMPLE_ROWS))) for name in columns}
 
     def batches(self, names: Sequence[str]) -> Iterator[Batch]:
         """As in `Rows`."""
-        for first in range(0, len(self._lines), _BATCH_ROWS):
-            part = slice(first, first + _BATCH_ROWS)
-            cells = {name: cells_of(list(self._columns[name][part])) for name in names}
-            yield Batch(self._lines[part], cells, {})
+        lines = np.arange(max(map(len, self._columns.values()))) + 1
+        for first in range(0, len(lines), BATCH_ROWS):
+            part = slice(first, first + BATCH_ROWS)
+            yield Batch(lines[part], {name: self._cells(name, part) for name in names}, {})
+
+    def _cells(self, name: str, part: slice) -> Cells:
+        return cells_of(self._columns[name][part])
 
 
 def kind_of(cell: str) -> str:

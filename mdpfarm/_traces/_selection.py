@@ -4,7 +4,7 @@ import contextlib
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, date, datetime, timedelta
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -21,10 +21,10 @@ from mdpfarm._support import (
     seconds_in,
     shown,
 )
-from mdpfarm._traces._checks import doubt_of_skipped, doubts_of_blanks
+from mdpfarm._traces._checks import doubt_of_skipped, doubts_of_blanks, without_totals
 from mdpfarm._traces._columns import ROW
 from mdpfarm._traces._names import column_called
-from mdpfarm._traces._numbers import epoch_unit
+from mdpfarm._traces._numbers import Reader, epoch_unit
 from mdpfarm._traces._rows import Batch, Rows, kind_of, require_rows
 from mdpfarm._traces._shapes import PADDING, Cells, cells_of
 from mdpfarm._traces._times import Spelling, Times, elapsed, later
@@ -66,12 +66,7 @@ class Where:
                 self._seen[name] |= dict.fromkeys(texts[:_EXAMPLES])
         keep[list(batch.faults)] = True
         self.dropped += int((~keep).sum())
-        place = keep.cumsum() - 1
-        return Batch(
-            batch.lines[keep],
-            {name: cells[keep] for name, cells in batch.cells.items()},
-            {int(place[at]): fault for at, fault in batch.faults.items()},
-        )
+        return batch.only(keep)
 
     def no_match(self) -> InputError:
         """The error if no row is kept."""
@@ -197,23 +192,12 @@ Parts = dict[str, np.ndarray]
 _NO_VALUE = re.compile(r"[-?\u2013\u2014]*|null|nil|none|nan|nat|#?n/?a|<na>|\\n|undefined", re.I)
 
 
-class Reader(Protocol):
-    """Reads a column in parts, since some spellings are only settled by all of it."""
-
-    def parse(self, cells: Cells) -> np.ndarray:
-        """A record for each cell, which has either `read` or a `value` that may be NaN."""
-
-    def settle(self, found: np.ndarray, notes: list[str]) -> Floats:
-        """The values of all the parts, joined."""
-
-
 class Field(NamedTuple):
     """A column, or a date's and a time of day's, and what its cells must be."""
 
     names: list[str]
     reader: Reader
     wanted: str
-    signed: bool = False
     optional: bool = False  # A cell with no value is then NaN, and no fault.
     join: Callable[[Sequence[Cells]], Cells] | None = None  # for several columns
 
@@ -232,10 +216,9 @@ def parsed(
     for batch in map(where.kept, rows.batches(list(dict.fromkeys([*names, *where.wanted])))):
         if fields["time"].names == [ROW]:
             if not where.wanted:
-                rows.warnings += doubts_of_blanks(batch.lines)
-            batch.cells[ROW] = (
-                (good + skipped + np.arange(len(batch.lines))).astype(str).astype(object)
-            )
+                rows.warnings += doubts_of_blanks(batch)
+            numbers = good + skipped + np.arange(len(batch.lines))
+            batch.cells[ROW] = numbers.astype(str).astype(object)
         found, bad = _parsed_batch(batch, fields, rows.known.get("unknown"))
         if (faults := batch.faults) and not first_fault:
             first_fault = f"{rows.place} {batch.lines[min(faults)]:,}: {faults[min(faults)]}"
@@ -253,7 +236,11 @@ def parsed(
     _note_left_out(rows, where)
     if skipped:
         rows.warnings.append(doubt_of_skipped(skipped, good + skipped, first_fault))
-    return joined(parts)
+    records = joined(parts)
+    # A row of totals with no label shows in the times, or else in the counts that stand for them.
+    key = "time" if fields["time"].names != [ROW] else next(k for k in fields if "count " in k)
+    kept = without_totals(records[key], fields[key].names[0], rows)
+    return {key: one[kept] for key, one in records.items()}
 
 
 def joined(parts: list[Parts]) -> Parts:
@@ -262,15 +249,9 @@ def joined(parts: list[Parts]) -> Parts:
 
 
 def _end_to_end(pieces: list[np.ndarray]) -> np.ndarray:
-    """As bytes, since NumPy would copy records a field at a time. Each piece is then let go."""
-    whole, at = np.empty(sum(map(len, pieces)), pieces[0].dtype), 0
-    raw = f"V{whole.itemsize}"
-    pieces.reverse()
-    while pieces:
-        piece = pieces.pop()
-        whole.view(raw)[at : at + len(piece)] = piece.astype(whole.dtype, copy=False).view(raw)
-        at += len(piece)
-    return whole
+    """As bytes, since NumPy would copy records a field at a time."""
+    record = pieces[0].dtype
+    return np.concatenate([one.view(f"V{record.itemsize}") for one in pieces]).view(record)
 
 
 def _parsed_batch(
@@ -298,7 +279,7 @@ def usable(field: Field, found: np.ndarray, unknown: float = np.nan) -> Flags:
     if "read" in (found.dtype.names or ()):
         return found["read"]
     value = found["value"]
-    if field.signed:
+    if isinstance(field.reader, Times):  # Only a time may be below 0.
         return np.asarray(~np.isnan(value) & (value != unknown))
     return np.asarray((value >= 0) | (value == unknown))
 

@@ -27,8 +27,8 @@ def by_shape(cells: Cells) -> Iterator[tuple[str, Ints, Cells]]:
     """Each shape, the places of its cells, and those cells without their padding."""
     if not len(cells):
         return
-    codes = shape_numbers(cells) if is_packed(cells) else None
-    if codes is None:
+    codes: Codes = np.empty(len(cells), np.uint8)
+    if not (is_packed(cells) and _number_shapes(codes_of(cells), codes)):
         cells = cells.astype(object, copy=False)
         codes, _ = pd.factorize(cells_of(shape_of("\0".join(cells)).split("\0")))
     order = np.argsort(codes, kind="stable")
@@ -147,14 +147,9 @@ def codes_of(cells: Packed) -> Codes:
     return np.ascontiguousarray(cells).view(np.uint32).reshape(len(cells), -1)
 
 
-def shape_numbers(cells: Packed) -> Codes | None:
-    """For each cell, the number of its shape in order of appearance. None if there are many."""
-    numbers = np.empty(len(cells), np.uint8)
-    return numbers if _number_shapes(codes_of(cells), numbers) else None
-
-
 @kernel
 def _number_shapes(codes: Codes, numbers: Codes) -> bool:
+    """Number each cell's shape in order of appearance. False if there are many."""
     width, known = codes.shape[1], 0
     # A character fits a shape if it is at most `reach` above `lowest`.
     lowest = np.empty((_MOST_SHAPES, width), np.uint32)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpfarm._support import Dates, Floats, Ints, kernel, moment, zone_called
+from mdpfarm._support import UNITS, Dates, Floats, Ints, kernel, moment, zone_called
 from mdpfarm._traces._columns import column_kind, joiner
-from mdpfarm._traces._numbers import Numbers, in_seconds, since_1970
+from mdpfarm._traces._numbers import Numbers, Reader, epoch_unit, in_seconds
 from mdpfarm._traces._rows import Rows
 from mdpfarm._traces._shapes import Cells, Codes, Packed, by_shape, codes_of, is_packed
 
@@ -23,7 +23,7 @@ class Spelling(NamedTuple):
     mark: str | None
 
 
-class Times:
+class Times(Reader):
     """Reads a column in parts. `start` is its earliest time once it is settled, if it says."""
 
     def __init__(self, names: list[str], rows: Rows, spelling: Spelling) -> None:
@@ -50,8 +50,9 @@ class Times:
         if isinstance(self._reader, Dates):
             self.start = self.origin = self._reader.earliest
             return values
-        seconds, self.origin = since_1970(values, self._unit), float(values.min())
-        self.start = None if seconds is None else moment(seconds, zone_called(self._zone) or UTC)
+        self.origin, self.start = (low := float(values.min())), None
+        if (unit := epoch_unit(low)) and self._unit in (None, unit):
+            self.start = moment(low * UNITS[unit], zone_called(self._zone) or UTC)
         return in_seconds(values, self.name, self._unit, notes)
 
 

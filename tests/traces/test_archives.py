@@ -15,7 +15,7 @@ import pytest
 from logs import CLEAN, HEADER, ROWS, SPELLINGS, assert_clean
 
 import mdpfarm as mf
-from mdpfarm._traces._containers import _archives
+from mdpfarm._traces import _files
 from mdpfarm.traces import read
 
 if sys.version_info >= (3, 14):
@@ -167,7 +167,7 @@ def test_damage_is_named(content, message, saved):
 
 @pytest.mark.parametrize("packer", [name for name in PACKERS if "tar" not in name])
 def test_a_bomb_in_any_codec(packer, saved, monkeypatch):
-    monkeypatch.setattr(_archives, "_BOMB_BYTES", 500_000)
+    monkeypatch.setattr(_files, "_BOMB_BYTES", 500_000)
     bomb = PACKERS[packer](ROWS[0].encode() * 40_000)
     for content in bomb, gzip.compress(tar({"a": bomb})):
         with pytest.raises(mf.SizeLimitError, match="bomb"):

@@ -148,3 +148,74 @@ def test_busy_or_shuffled_logs_get_no_warning(saved):
 )
 def test_counts_that_may_be_out_of_step(text, said, saved):
     assert said in outcome(saved(text), interval=60)[1]
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("requests\n\n5\n7\n3\n", 2),
+        ('requests\n""\n5\n7\n3\n', 2),
+        ("Week 11\n\nrequests,site\n,\n5,a\n7,a\n3,a\n", 4),
+        ("\n5\n7\n3\n", 1),
+    ],
+)
+def test_a_blank_first_count_is_named(text, line, saved):
+    assert f"line {line} has no count" in outcome(saved(text), interval=60)[1]
+
+
+@pytest.mark.parametrize("header", ["", "requests\n\n"])
+def test_double_spaced_counts_miss_none(header, saved):
+    assert not outcome(saved(header + "5\n\n7\n\n3\n"), interval=60)[1]
+
+
+@pytest.mark.parametrize("end", ["first", "last"])
+@pytest.mark.parametrize(
+    ("header", "origin", "options"),
+    [
+        ("time_s,took_s", 0.5, {"service_column": "took_s"}),
+        ("time,took_s", 1_773_100_800.5, {"service_column": "took_s"}),
+        ("requests,errors", 20, {"interval": 60}),
+    ],
+)
+def test_a_row_of_totals_with_no_label_is_left_out(header, origin, options, end, saved):
+    rows = (np.random.default_rng(0).integers(1, 900, (30, 2)) + np.array([origin, 0])).tolist()
+    total = [np.sum(rows, axis=0).tolist()]
+    (plain, quiet), (trace, said) = (
+        outcome(saved(header + "".join(f"\n{a},{b}" for a, b in table)), **options)
+        for table in (rows, total + rows if end == "first" else rows + total)
+    )
+    assert f"{end} row as one of totals" in said
+    assert not quiet
+    assert trace.times.tolist() == plain.times.tolist()
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "said"),
+    [
+        ("time_s", [k % 10 + 0.5 + k / 97 for k in range(30)], "jump back and start again"),
+        ("time_s", sorted(k % 3 + 0.5 for k in range(99)), "only 3 different times"),
+        ("time_s", [k**1.1 + 9e5 * (k == 120) for k in range(121)], "after request 120"),
+        ("time_s,path", [f"{5 * k},/home" for k in range(30)], "For counts, give --count-column"),
+        ("time_s,size,n", [f"{5 * k},8,{k % 7}" for k in range(30)], "'n' may count the requests"),
+        ("date,time", ["260310,08:00:01", "260510,09:10:07"], "leap by a month"),
+        ("x", [4.5, 2.5, 6.5, 1.5, 3.5], "looks like counts or loads"),
+    ],
+)
+def test_times_that_defy_common_sense(header, cells, said, saved):
+    assert said in outcome(saved("\n".join(map(str, [header, *cells]))))[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "gap", "work"),
+    [
+        ("took", 100, 2),  # whole numbers
+        ("took", 0.001, 4.5),  # thousands in flight
+        ("took", 0.1, 5.5),  # long, with dozens in flight
+        ("took", 0.2, 7.5),  # long beside the log
+        ("latency", 100, 40.5),  # long for a reply
+    ],
+)
+def test_each_sign_of_milliseconds_is_enough(name, gap, work, saved):
+    times = np.random.default_rng(0).exponential(gap, 2000 if gap < 0.2 else 200).cumsum()
+    text = f"time_s,{name}" + "".join(f"\n{time:.6f},{work}" for time in times)
+    assert "--service-scale 0.001" in outcome(saved(text), service_column=name)[1]

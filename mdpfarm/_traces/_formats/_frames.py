@@ -3,17 +3,28 @@
 import itertools
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from mdpfarm._support import InputError
-from mdpfarm._traces._rows import Batch, EmptyError, Rows, kind_of, require_bytes, require_rows
+from mdpfarm._traces._rows import (
+    BATCH_ROWS,
+    SAMPLE_ROWS,
+    Batch,
+    EmptyError,
+    Parsed,
+    Rows,
+    kind_of,
+    refusing,
+    require_bytes,
+    require_rows,
+)
 from mdpfarm._traces._shapes import Cells, cells_of
 
-_SAMPLE, _BATCH, _LONGEST_CELL = 300, 100_000, 1000
+_LONGEST_CELL = 1000
+_DAMAGED = "its Parquet data is damaged ({}). Get a whole copy."
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
@@ -29,7 +40,8 @@ class Parquet(Rows):
                 "it is a Parquet file, and reading one needs pyarrow. Install it with "
                 "pip install 'mdpfarm[parquet]', or save the log as CSV."
             ) from None
-        with _damage_named():
+        self._damage = pa.ArrowException, OSError, ValueError, KeyError
+        with refusing(self._damage, _DAMAGED.format):
             plain = pq.ParquetFile(file)
             require_rows(plain.metadata.num_rows, "rows")
             if not plain.metadata.num_rows:
@@ -40,9 +52,8 @@ class Parquet(Rows):
             fields = _flat(plain.schema_arrow.empty_table()).schema
             names = [one.name for one in fields if not pa.types.is_nested(one.type)]
             self._require_size(names, 1)
-            super().__init__(
-                {name: list(cells) for name, cells in next(self._cells(names, _SAMPLE), {}).items()}
-            )
+            first = next(self._cells(names, SAMPLE_ROWS), {})
+        super().__init__({name: list(cells) for name, cells in first.items()})
         if not self.sample:
             raise InputError("it has no column of plain values. Give each request a row.")
         self.format, self.place = "Parquet", "row"
@@ -53,9 +64,9 @@ class Parquet(Rows):
     def batches(self, names: Sequence[str]) -> Iterator[Batch]:
         """As in `Rows`."""
         first = 1
-        with _damage_named():
+        with refusing(self._damage, _DAMAGED.format):
             self._require_size(names, self._file.num_row_groups)
-            for cells in self._cells(list(dict.fromkeys(names)), _BATCH):
+            for cells in self._cells(list(dict.fromkeys(names)), BATCH_ROWS):
                 count = len(cells[names[0]])
                 require_rows(first + count - 1, "rows")
                 yield Batch(np.arange(first, first + count), cells, {})
@@ -74,19 +85,6 @@ class Parquet(Rows):
             for batch in self._file.iter_batches(size, [group], names, use_threads=False):
                 table = _flat(pa.Table.from_batches([batch]))
                 yield {name: _texts(table[name].combine_chunks()) for name in names}
-
-
-@contextmanager
-def _damage_named() -> Iterator[None]:
-    import pyarrow as pa
-
-    try:
-        yield
-    except InputError:
-        raise
-    except (pa.ArrowException, OSError, ValueError, KeyError) as error:
-        reason = str(error).strip().partition("\n")[0].partition(". ")[0]
-        raise InputError(f"its Parquet data is damaged ({reason}). Get a whole copy.") from None
 
 
 def _flat(table: Any) -> Any:
@@ -126,7 +124,7 @@ def in_memory(given: Any) -> bool:
     return not isinstance(first, os.PathLike | bytes | None) and not hasattr(first, "read")
 
 
-class InMemory(Rows):
+class InMemory(Parsed):
     """The cells become text, so that the rules for a file's columns hold for these too."""
 
     synthetic = False
@@ -145,20 +143,13 @@ class InMemory(Rows):
             named = frame.index if any(frame.index.names) else frame.index.rename("time")
             index = named.to_frame(index=False).drop(columns=frame.columns, errors="ignore")
             frame = pd.concat([index, frame.reset_index(drop=True)], axis=1)
-        self._columns = {str(name): column.infer_objects() for name, column in frame.items()}
-        super().__init__({name: list(self._cells(name, 0, _SAMPLE)) for name in self._columns})
-        self.format, self.place, self._count = "a table in memory", "row", len(frame)
+        super().__init__({str(name): column.infer_objects() for name, column in frame.items()})
+        self.format, self.place = "a table in memory", "row"
         spans = [name for name, column in self._columns.items() if column.dtype.kind == "m"]
         self.known = {f"unit of {name}": "s" for name in spans + ["service"] * pair}
         self.known |= {"time": "time", "service": "service"} if pair else {}
 
-    def batches(self, names: Sequence[str]) -> Iterator[Batch]:
-        """As in `Rows`."""
-        for first in range(0, self._count, _BATCH):
-            lines = np.arange(first, min(first + _BATCH, self._count)) + 1
-            yield Batch(lines, {name: self._cells(name, first, _BATCH) for name in names}, {})
-
-    def _cells(self, name: str, first: int, count: int) -> Cells:
-        part = self._columns[name].iloc[first : first + count]
-        part = part.dt.total_seconds() if part.dtype.kind == "m" else part
-        return np.where(part.isna(), "", part.astype(str).to_numpy(object))
+    def _cells(self, name: str, part: slice) -> Cells:
+        column = self._columns[name].iloc[part]
+        column = column.dt.total_seconds() if column.dtype.kind == "m" else column
+        return np.where(column.isna(), "", column.astype(str).to_numpy(object))

@@ -4,7 +4,7 @@ import itertools
 import json
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 from mdpfarm._support import InputError, SizeLimitError, memory_limit, shown
@@ -19,6 +19,7 @@ from mdpfarm._traces._rows import (
     Rows,
     head_of,
     kind_of,
+    refusing,
     require_rows,
 )
 
@@ -64,7 +65,7 @@ _ARRAY = re.compile(r'\[\s*(\{\s*["}]|\]\s*$|(\[\s*)?("[^"]*"|-?[\d.eE+]+)\s*,)'
 _HOLDS_RECORDS = re.compile(r'":\s*\[\s*\{')
 # Lists that come beside the records, and may have times too.
 _ASIDE = {"pages", "errors", "warnings", "links", "included"}
-_DEEPEST, _HEAD_RECORDS, _RECORDS_PER_BLOCK = 20, 300, 20_000
+_DEEPEST, _RECORDS_PER_BLOCK = 20, 20_000
 
 
 def is_json_array(head: Head) -> bool:
@@ -82,7 +83,7 @@ def read_json_array(head: Head, blocks: Iterator[Block]) -> Rows:
     """The records are read as those of JSON Lines are, by the format that they are in."""
     from mdpfarm._traces._formats._list import rows_of  # It lists this module.
 
-    found = rows_of(*head_of(_lines(blocks), _HEAD_RECORDS), but=is_json_array)
+    found = rows_of(*head_of(_lines(blocks)), but=is_json_array)
     found.format = "" if found.format == "JSON Lines" else found.format
     found.place = "record"
     return found
@@ -269,15 +270,8 @@ def documents(
         at = space.end() if (space := _BLANK.match(text, at)) else at
 
 
-@contextmanager
-def written_by(tool: str) -> Iterator[None]:
+def written_by(tool: str) -> AbstractContextManager[None]:
     """Around code that takes a document's layout for granted."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError) as e:
-        raise InputError(
-            f"it starts as an export from {tool} does, but a part is missing or damaged "
-            f"({type(e).__name__}: {str(e)[:80]}). Export it again."
-        ) from None
+    errors = LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError
+    says = f"it starts as an export from {tool} does, but a part is missing or damaged"
+    return refusing(errors, lambda reason: f"{says} ({reason}). Export it again.")

@@ -1,6 +1,7 @@
 """Readers of a record on each line, and filters for the rows that aren't requests."""
 
 import functools
+import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -14,7 +15,6 @@ from mdpfarm._traces._shapes import Cells, cells_of
 # A line's fields, or None if it isn't in the format.
 _Parser = Callable[[str], dict[str, str] | None]
 
-_HEAD_LINES = 300
 _key = functools.lru_cache(maxsize=4096)(key_of)
 
 
@@ -82,7 +82,7 @@ def filter_lines(
         kept = ("" if reason else line for line, reason in zip(lines, reasons, strict=True))
         return block._replace(text="\n".join(kept))
 
-    rows = read(*head_of(map(blanked, blocks), _HEAD_LINES))
+    rows = read(*head_of(map(blanked, blocks)))
     rows.not_requests = tally
     return rows
 
@@ -119,12 +119,7 @@ class Filtered(Rows):
             kept[list(batch.faults)], kept[count:] = True, False
             for reason, marked in reasons.items():
                 self.leave_out(reason, int((marked & ~kept)[:count].sum()))
-            places = kept.cumsum() - 1
-            yield Batch(
-                batch.lines[kept],
-                {name: cells[real[name]][kept] for name in names},
-                {int(places[at]): fault for at, fault in batch.faults.items() if at < count},
-            )
+            yield batch._replace(cells={name: cells[real[name]] for name in names}).only(kept)
         self.comments = self._inner.comments
 
     def _kept(self, cells: Columns, count: int) -> tuple[Flags, dict[str, Flags]]:
@@ -150,14 +145,10 @@ def where(cells: Cells, test: Callable[[str], object]) -> Flags:
 def _overlapping(batches: Iterator[Batch]) -> Iterator[tuple[Batch, int]]:
     """Each batch with the first row of the next, and how many of the rows are its own."""
     filled = (batch for batch in batches if len(batch.lines))
-    batch = next(filled, None)
-    while batch is not None:
-        following, count = next(filled, None), len(batch.lines)
-        if following is not None:
-            cells = {
-                name: np.append(column, following.cells[name][:1])
-                for name, column in batch.cells.items()
-            }
+    for batch, following in itertools.pairwise(itertools.chain(filled, [None])):
+        assert batch
+        count, cells = len(batch.lines), batch.cells
+        if following:
+            cells = {name: np.append(cells[name], following.cells[name][:1]) for name in cells}
             batch = Batch(np.append(batch.lines, following.lines[0]), cells, batch.faults)
         yield batch, count
-        batch = following

@@ -14,7 +14,7 @@ from mdpfarm._traces._formats import (
 from mdpfarm._traces._rows import Block, Head, Rows
 
 # A name that follows "read as", a test of a file's first lines, and a reader of its whole text.
-Format = tuple[str, Callable[[Head], bool], Callable[[Head, Iterator[Block]], Rows]]
+Format = tuple[str, Callable[[Head], object], Callable[[Head, Iterator[Block]], Rows]]
 
 # The first that recognises a file reads it, so a special case goes before its general kind.
 FORMATS: tuple[Format, ...] = (
@@ -22,8 +22,8 @@ FORMATS: tuple[Format, ...] = (
     ("CloudWatch metrics", _metrics.is_cloudwatch, _metrics.read_cloudwatch),
     ("Datadog metrics", _metrics.is_datadog, _metrics.read_datadog),
     ("a JSON array", _json.is_json_array, _json.read_json_array),
-    ("Grafana's CSV", _wide_tables.is_grafana, _wide_tables.read_grafana),
-    ("a table with a column for each interval", _wide_tables.is_across, _wide_tables.read_across),
+    ("Grafana's CSV", _wide_tables.panel_frame, _wide_tables.read_grafana),
+    ("a table with a column for each interval", _wide_tables.layout_of, _wide_tables.read_across),
     ("k6's output", _load_tests.is_k6, _load_tests.read_k6),
     ("an Envoy or Istio access log", web.is_envoy, web.read_envoy),
     ("a Traefik access log", web.TRAEFIK_JSON.recognises, web.TRAEFIK_JSON.rows),
@@ -38,9 +38,9 @@ FORMATS: tuple[Format, ...] = (
     ("Gatling's log", _load_tests.is_gatling, _load_tests.read_gatling),
     ("Slurm's sacct output", _batch_jobs.is_sacct, _batch_jobs.read_sacct),
     ("the Standard Workload Format", _batch_jobs.is_swf, _batch_jobs.read_swf),
-    ("a W3C extended log", _tables.is_w3c, _tables.read_w3c),
+    ("a W3C extended log", _tables.w3c_fields, _tables.read_w3c),
     ("an access log", web.is_access_log, web.read_access_log),
-    ("a table with several kinds of row", _load_tests.is_mixed, _load_tests.read_mixed),
+    ("a table with several kinds of row", _load_tests.kinds_of_row, _load_tests.read_mixed),
     ("CSV or a similar table", lambda _: True, _tables.read_table),
 )
 

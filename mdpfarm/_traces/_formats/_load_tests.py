@@ -197,14 +197,9 @@ def read_gatling(head: Head, blocks: Iterator[Block]) -> Rows:
     return filter_lines(requests, head, blocks, reason_of)
 
 
-def is_mixed(head: Head) -> bool:
-    """Rows of different kinds have their times in different columns, or differ in width."""
-    return _kinds(head) is not None
-
-
 def read_mixed(head: Head, blocks: Iterator[Block]) -> Rows:
     """The kind that is named like a request. No other is ever taken in its place."""
-    mark, column, kinds = _kinds(head) or (None, 0, [])
+    mark, column, kinds = kinds_of_row(head) or (None, 0, [])
     if not any(map(REQUEST_KIND.fullmatch, kinds)):
         raise InputError(
             f"it has several kinds of row ({', '.join(kinds)}), each with its own columns. Keep "
@@ -236,8 +231,8 @@ def _layout(line: str, mark: str | None) -> tuple[int, int] | None:
     return next(((k, len(cells) * bool(mark)) for k, found in enumerate(timed) if found), None)
 
 
-def _kinds(head: Head) -> tuple[str | None, int, list[str]] | None:
-    """The separator, the column that names each row's kind, and those names."""
+def kinds_of_row(head: Head) -> tuple[str | None, int, list[str]] | None:
+    """If rows differ in layout by kind: the separator, the column of the kinds, and the kinds."""
     mark = next((one for one in "\t;|," if sum(one in x for _, x in head) > len(head) / 2), None)
     rows = [(line, layout) for _, line in head if (layout := _layout(line, mark))]
     if len(layouts := Counter(layout for _, layout in rows)) < 2:

@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpfarm._support import Floats, InputError, epoch_seconds, shown
+from mdpfarm._traces._clock import JITTER
 from mdpfarm._traces._counts import counter_rises
 from mdpfarm._traces._formats._json import documents, opening, written_by
 from mdpfarm._traces._names import column_called, words_of
-from mdpfarm._traces._rows import Asked, Batch, Block, Head, Parsed, Rows, require_rows
+from mdpfarm._traces._rows import Asked, Batch, Block, Head, Parsed, require_rows
 from mdpfarm._traces._selection import Where
 from mdpfarm._traces._shapes import cells_of
-
-_JITTER = 0.05
 
 
 class Series(NamedTuple):
@@ -27,7 +26,7 @@ class Series(NamedTuple):
     values: Floats
 
 
-class SeriesRows(Rows):
+class SeriesRows(Parsed):
     """Gives a row for each interval. A format says which series count requests, and how."""
 
     # Whether a count or a rate is of the interval that ends at its time.
@@ -36,7 +35,7 @@ class SeriesRows(Rows):
     def __init__(self, found: Iterable[Series]) -> None:
         super().__init__({"time": [], "requests": []})
         self.known = {"time": "time", "unit": "s", "count": "requests", "count_kind": "interval"}
-        self._series, self._table = self._joined(found), Parsed({})
+        self._series = self._joined(found)
         if not self._series:
             raise InputError("the query found no values. Check its metric, labels and dates.")
 
@@ -52,15 +51,9 @@ class SeriesRows(Rows):
         step = asked.interval or _step(series, kind)
         starts, counts = self._added(series, kind, step)
         whole = np.diff(np.round(counts.cumsum()), prepend=0)
-        self._table = Parsed(
-            {"time": [f"{at:.3f}" for at in starts], "requests": [f"{n:.0f}" for n in whole]}
-        )
-        self.sample, self.known["interval"] = self._table.sample, str(step)
+        self.hold({"time": [f"{at:.3f}" for at in starts], "requests": [f"{n:.0f}" for n in whole]})
+        self.known["interval"] = str(step)
         return Asked()
-
-    def batches(self, names: Sequence[str]) -> Iterator[Batch]:
-        """As in `Rows`."""
-        return self._table.batches(names)
 
     def without(self, series: list[Series], unwanted: Iterable[bool], reason: str) -> list[Series]:
         """The series that remain. The values of the others are tallied under `reason`."""
@@ -106,7 +99,7 @@ class SeriesRows(Rows):
         first = min(one.times[0] for one in series)
         steps = (max(one.times[-1] for one in series) - first) / step
         require_rows(3 * steps, "cells of intervals")
-        edges = first + step * np.arange(np.ceil(steps - _JITTER) + 1)
+        edges = first + step * np.arange(np.ceil(steps - JITTER) + 1)
         if kind == "cumulative":
             return edges[:-1], self._rises(series, edges, step)
         counts, seen = np.zeros(len(edges)), np.zeros(len(edges), bool)
@@ -155,7 +148,7 @@ def _step(series: list[Series], kind: str) -> float:
     if not len(gaps := gaps[gaps > 0]):
         raise InputError("each series has only one value. Export a longer range of time.")
     step = float(np.median(gaps[gaps < 1.5 * gaps.min()]))
-    if abs(gaps / step - np.round(gaps / step)).max() <= _JITTER:
+    if abs(gaps / step - np.round(gaps / step)).max() <= JITTER:
         return step
     if kind == "cumulative":
         return float(np.median(gaps))
@@ -291,10 +284,8 @@ def _name(series: Series) -> str:
 
 def _is_amount(series: Series) -> bool:
     """The bucket with no upper bound counts every request."""
-    labels = series.labels
-    return bool(_AMOUNT.search(_name(series)) or "quantile" in labels) or (
-        labels.get("le", "+Inf") != "+Inf"
-    )
+    part = "quantile" in series.labels or series.labels.get("le", "+Inf") != "+Inf"
+    return part or bool(_AMOUNT.search(_name(series)))
 
 
 def _moves(series: list[Series]) -> tuple[int, int]:

@@ -32,17 +32,17 @@ class Frame(NamedTuple):
     sample: list[list[str]]
     titles: list[str]
 
+    def columns(self) -> dict[str, list[str]]:
+        """The sample by column. Short rows are filled out."""
+        names, rows = enumerate(self.names), self.sample
+        return {name: [row[k] if k < len(row) else "" for row in rows] for k, name in names}
+
 
 class Table(Rows):
     """Rows that pandas splits, or a compiled loop where they are many and plain."""
 
     def __init__(self, frame: Frame, blocks: Iterator[Block]) -> None:
-        super().__init__(
-            {
-                name: [row[k] if k < len(row) else "" for row in frame.sample]
-                for k, name in enumerate(frame.names)
-            }
-        )
+        super().__init__(frame.columns())
         self._frame, self._blocks = frame, blocks
         self.decimal = "," if frame.separator == ";" else "."
         if titles := frame.titles:
@@ -67,7 +67,8 @@ class Table(Rows):
             count, heights = text.count("\n"), np.ones(len(cells), np.int64)
             if len(cells) != count:
                 heights += np.array(["".join(row).count("\n") for row in cells])
-            yield self._filtered(first + heights.cumsum() - heights, cells, names)
+            lines = first + heights.cumsum() - heights
+            yield self._filtered(lines, cells, names)._replace(start=first)
             first, text, spanning = first + count, "", spanning + count - len(cells)
         if text:
             odd = (k for k, line in enumerate(text.split("\n")) if line.count('"') % 2)
@@ -135,11 +136,19 @@ class Table(Rows):
 
 # CSV and its relatives.
 _SEPARATORS = "\t", ";", "|", ",", BLANKS
+_OPENINGS = {
+    r"<!doctype html|<html": "a web page, as a failed download often is",
+    r"<\?xml|<\w+[^>]*>\s*($|<)": "XML",
+    r"%PDF-": "a PDF document",
+    r"version https://git-lfs": "a Git LFS pointer, which git lfs pull replaces with the data",
+}
 
 
 def read_table(head: Head, blocks: Iterator[Block]) -> Table:
     """The table under the separator that makes the most sense of the first lines."""
-    refuse_foreign(head)
+    for opening, kind in _OPENINGS.items():
+        if re.match(opening, head[0][1].lstrip(), re.IGNORECASE):
+            raise InputError(f"it is {kind}. Give the log as CSV or JSON Lines. {FROM_PYTHON}")
     scored = list(filter(None, (_framed(head, separator) for separator in _SEPARATORS)))
     if not scored:
         raise InputError(
@@ -153,7 +162,7 @@ def read_table(head: Head, blocks: Iterator[Block]) -> Table:
 
 def _framed(head: Head, separator: str) -> tuple[int, tuple[float, ...], Frame] | None:
     """How many rows have values under this separator, a score for the rest of it, and the table."""
-    lasts, rows = _records(head, separator)
+    lasts, rows = split_rows(head, separator)
     marks = [{k for k, cell in enumerate(row) if kind_of(cell)} for row in rows]
     remarks = [bool(COMMENT.match(row[0])) for row in rows]
     data = [k for k in range(len(rows)) if marks[k] and not remarks[k]]
@@ -198,7 +207,7 @@ def _framed(head: Head, separator: str) -> tuple[int, tuple[float, ...], Frame] 
     return sum(k >= start for k in data), score, frame
 
 
-def _records(head: Head, separator: str) -> tuple[list[int], list[list[str]]]:
+def split_rows(head: Head, separator: str) -> tuple[list[int], list[list[str]]]:
     """The line that each row ends on, and the rows."""
     if separator == BLANKS:
         return [number for number, _ in head], [line.split() for _, line in head]
@@ -211,35 +220,16 @@ def _records(head: Head, separator: str) -> tuple[list[int], list[list[str]]]:
     return lasts, rows
 
 
-_OPENINGS = {
-    r"<!doctype html|<html": "a web page, as a failed download often is",
-    r"<\?xml|<\w+[^>]*>\s*($|<)": "XML",
-    r"%PDF-": "a PDF document",
-    r"version https://git-lfs": "a Git LFS pointer, which git lfs pull replaces with the data",
-}
-
-
-def refuse_foreign(head: Head) -> None:
-    """Name what the file is, if its first line says."""
-    for opening, kind in _OPENINGS.items():
-        if re.match(opening, head[0][1].lstrip(), re.IGNORECASE):
-            raise InputError(f"it is {kind}. Give the log as CSV or JSON Lines. {FROM_PYTHON}")
-
-
 # W3C extended logs, as IIS writes them.
-def is_w3c(head: Head) -> bool:
-    """A #Fields line names the columns."""
-    return bool(_fields(head))
+def w3c_fields(head: Head) -> list[str]:
+    """The columns that a #Fields line names, if there is one."""
+    return next((line.split()[1:] for _, line in head if line.lower().startswith("#fields:")), [])
 
 
 def read_w3c(head: Head, blocks: Iterator[Block]) -> Table:
     """Blanks part the cells."""
     sample = [line.split() for _, line in head if not line.startswith("#")]
-    table = Table(Frame(BLANKS, _fields(head), 1, sample, []), blocks)
+    table = Table(Frame(BLANKS, w3c_fields(head), 1, sample, []), blocks)
     if any(re.match("#Software:.*(Microsoft|IIS)", line) for _, line in head):
         table.known = {"unit of time-taken": "ms"}  # The W3C has it in seconds.
     return table
-
-
-def _fields(head: Head) -> list[str]:
-    return next((line.split()[1:] for _, line in head if line.lower().startswith("#fields:")), [])

@@ -1,10 +1,9 @@
 """Tables of counts with a column for each series, or for each interval."""
 
-import csv
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from datetime import timedelta
 from typing import NamedTuple
 
@@ -23,7 +22,7 @@ from mdpfarm._support import (
 )
 from mdpfarm._traces._columns import column_kind, epoch_of
 from mdpfarm._traces._formats._metrics import measures_other, metric_of_requests
-from mdpfarm._traces._formats._tables import Frame, Table
+from mdpfarm._traces._formats._tables import Frame, Table, split_rows
 from mdpfarm._traces._names import says, says_count, words_of
 from mdpfarm._traces._numbers import epoch_unit
 from mdpfarm._traces._rows import Asked, Batch, Block, Head, Parsed, Rows, kind_of, require_rows
@@ -42,41 +41,34 @@ _NO_VALUE = "", "-", "null", "undefined", "NaN"
 _FEWEST_ROWS = 5
 
 
-def is_grafana(head: Head) -> bool:
-    """The first column is `Time`, and the others are series of requests, or may all be."""
-    return _panel(head, iter(())) is not None
-
-
 def read_grafana(head: Head, blocks: Iterator[Block]) -> Table:
     """The series that clearly count requests are added."""
-    panel = _panel(head, blocks)
-    assert panel
+    frame = panel_frame(head)
+    assert frame
+    panel = _Panel(frame, blocks)
+    panel.format = "CloudWatch's CSV" if frame.names[0] == _CONSOLE[-1] else ""
     return panel
 
 
-def _panel(head: Head, blocks: Iterator[Block]) -> "_Panel | None":
+def panel_frame(head: Head) -> Frame | None:
+    """The table, if its first column is the time, and the others may all be series of requests."""
     console = tuple(line.split(",")[0].strip(PADDING) for _, line in head[:5]) == _CONSOLE
     at = len(_CONSOLE) - 1 if console else int(head[0][1].startswith("sep="))
     found = _HEADER.match(head[at][1]) if len(head) > at + _FEWEST_ROWS else None
     if not (found or console):
         return None
     separator = found[2] if found else ","
-    try:
-        header, *sample = csv.reader((line for _, line in head[at:]), delimiter=separator)
-    except csv.Error:
-        return None
-    names = [f"{n} {k}" if header.count(n) > 1 else n for k, n in enumerate(map(str.strip, header))]
-    panel = _Panel(Frame(separator, names, head[at][0] + 1, sample, []), blocks)
-    times, *series = panel.sample.values()
+    header, *sample = split_rows(head[at:], separator)[1] or [[""]]
+    names = [f"{name} {k}" if header.count(name) > 1 else name for k, name in enumerate(header)]
+    frame = Frame(separator, names, head[at][0] + 1, sample, [])
+    times, *series = frame.columns().values()
     cells = {cell.strip(PADDING) for column in series for cell in column} - set(_NO_VALUE)
     if not (cells and all(map(_VALUE.fullmatch, cells))):
         return None
-    if console:
-        panel.format = "CloudWatch's CSV"
-        return panel
     # Grafana quotes its header, and none of the times.
     marked = at or (found and found[1] and not head[-1][1].startswith('"'))
-    return panel if (marked or panel.rates()) and _regular(times) else None
+    rated = any(map(_RATE.search, cells))
+    return frame if console or ((marked or rated) and _regular(times)) else None
 
 
 def _regular(times: list[str]) -> bool:
@@ -87,17 +79,14 @@ def _regular(times: list[str]) -> bool:
 
 
 class _Panel(Table):
-    def rates(self) -> list[str]:
-        """The columns whose cells have a unit such as req/s."""
-        return [name for name, cells in self.sample.items() if any(map(_RATE.search, cells))]
-
     def take(self, asked: Asked) -> Asked:
         """As in `Rows`. It chooses the count columns, unless the user has."""
         time, *names = self.sample
         self.known["time"] = time
         if asked.count_column is not None:
             return asked
-        rates = [name for name in self.rates() if not says(name, _FAILURES)]
+        rates = [name for name in names if any(map(_RATE.search, self.sample[name]))]
+        rates = [name for name in rates if not says(name, _FAILURES)]
         chosen = self._without_total(rates or self._named(names))
         if len(chosen) < len(names) and chosen:
             others = ", ".join([repr(name) for name in names if name not in chosen][:10])
@@ -161,29 +150,19 @@ class _Layout(NamedTuple):
     unit: str | None
 
 
-def is_across(head: Head) -> bool:
-    """The header has a label, then numbers in a row or times, and under those are counts."""
-    return _layout(head) is not None
-
-
 def read_across(head: Head, blocks: Iterator[Block]) -> Rows:
     """The rows are added. The other columns are for --where."""
-    layout = _layout(head)
+    layout = layout_of(head)
     assert layout
     return _Across(layout, blocks)
 
 
-def _layout(head: Head) -> _Layout | None:
+def layout_of(head: Head) -> _Layout | None:
+    """The table, if its header has a label and then numbers in a row or times, above counts."""
     separator = max(",;\t", key=head[0][1].count)
     if head[0][1].count(separator) < _FEWEST:
         return None
-    try:
-        lines = (line for _, line in head[:_SAMPLE_ROWS])
-        header, *sample = (
-            [c.strip(PADDING) for c in r] for r in csv.reader(lines, delimiter=separator)
-        )
-    except csv.Error:
-        return None
+    header, *sample = split_rows(head[:_SAMPLE_ROWS], separator)[1] or [[""]]
     if not (sample and (found := _intervals(header))):
         return None
     at, numbers, unit = found
@@ -220,11 +199,11 @@ def _intervals(header: list[str]) -> tuple[list[int], list[int], str | None] | N
     return (at, [], None) if len(at) >= max(_FEWEST, len(header) / 2) else None
 
 
-class _Across(Rows):
+class _Across(Parsed):
     def __init__(self, layout: _Layout, blocks: Iterator[Block]) -> None:
         super().__init__({"time": [], "requests": []})
         self.known = {"time": "time", "count": "requests"}
-        self._layout, self._wide, self._long = layout, Table(layout.frame, blocks), Parsed({})
+        self._layout, self._wide = layout, Table(layout.frame, blocks)
         intervals = set(layout.columns)
         self._labels = [name for name in layout.frame.names if name not in intervals]
 
@@ -237,13 +216,8 @@ class _Across(Rows):
         if day:
             times = [f"{date} {clock}" for date in sums for clock in self._clocks(times)]
         counts = [f"{count:.15g}" for row in sums.values() for count in row]
-        self._long = Parsed({"time": times, "requests": counts})
-        self.sample = self._long.sample
+        self.hold({"time": times, "requests": counts})
         return Asked(count_kind=asked.count_kind, interval=asked.interval)
-
-    def batches(self, names: Sequence[str]) -> Iterator[Batch]:
-        """As in `Rows`."""
-        return self._long.batches(names)
 
     def _times(self, asked: Asked) -> list[str]:
         """When each column starts: its name, or seconds from the first."""

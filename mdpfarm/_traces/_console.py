@@ -165,14 +165,6 @@ def stripped(text: str, prefixes: list[Prefix]) -> Line:
     return line
 
 
-def services_in(sources: Counter[str]) -> Counter[str]:
-    """The tally with the replicas of each service together."""
-    services: Counter[str] = Counter()
-    for source, count in sources.items():
-        services[_REPLICA.sub("", source.rpartition(" ")[2])] += count
-    return services
-
-
 _COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")
 _SAMPLE, _PREFIX_SAMPLE = 3000, 200
 _METHOD = r"(?:GET|POST|PUT|DELETE|HEAD|PATCH|OPTIONS|CONNECT|PRI)"
@@ -221,7 +213,10 @@ class Console:
         if self._others:
             rows.leave_out("the program's other messages", self._others)
             rows.notes.append(f"The first of the other messages is {shown(self._example)}.")
-        if len(services := services_in(self._sources)) > 1:
+        services: Counter[str] = Counter()
+        for source, count in self._sources.items():
+            services[_REPLICA.sub("", source.rpartition(" ")[2])] += count
+        if len(services) > 1:
             told = ", ".join(f"{name} ({count:,})" for name, count in services.most_common(5))
             rows.warnings.append(
                 f"the requests come from several services: {told}. One that passes through two "
