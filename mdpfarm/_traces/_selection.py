@@ -251,7 +251,8 @@ def joined(parts: list[Parts]) -> Parts:
 def _end_to_end(pieces: list[np.ndarray]) -> np.ndarray:
     """As bytes, since NumPy would copy records a field at a time."""
     record = pieces[0].dtype
-    return np.concatenate([one.view(f"V{record.itemsize}") for one in pieces]).view(record)
+    raw = [one.astype(record, copy=False).view(f"V{record.itemsize}") for one in pieces]
+    return np.concatenate(raw).view(record)
 
 
 def _parsed_batch(

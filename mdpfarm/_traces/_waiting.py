@@ -26,6 +26,7 @@ import pandas as pd
 from mdpfarm._support import Flags, Floats, InputError, Ints, kernel, whole
 from mdpfarm._traces._load_scale import scaled
 from mdpfarm._traces._names import key_of
+from mdpfarm._traces._numbers import Reader
 from mdpfarm._traces._rows import Rows
 from mdpfarm._traces._shapes import PADDING, Cells
 from mdpfarm._traces._trace import Trace, tally_of
@@ -58,7 +59,7 @@ _REPLICA_FIELDS = {
 }
 
 
-class Names:
+class Names(Reader):
     """Reads a column of few different texts, as their numbers."""
 
     def __init__(self) -> None:

@@ -29,4 +29,4 @@ def test_every_format_has_a_writer(saved):
     files.append(("\t1773100900000\n".join(["RUN\tx", *rows, ""]), {}))
     files.append(("\n".join(["NOTE\t1773100800000", *rows, ""]), {}))
     found = {read(saved(data), **options).format for data, options in files}
-    assert not {name for name, _, _ in FORMATS} - found
+    assert not {name for name, _ in FORMATS} - found

@@ -21,24 +21,16 @@ _ANSWERED = re.compile(r'" \d{3}\b')
 _TOKEN = re.compile(r'(?:([A-Za-z_][\w.]*)=)?(?:"((?:\\.|[^"\\])*)"|\[([^\]]*)\]|(\S+))')
 
 
-def is_access_log(head: Head) -> bool:
-    """Most lines have a time in brackets, or a bare time and a quoted request."""
-    mixed = _has_requests(head)
+def read_access_log(head: Head, blocks: Iterator[Block]) -> Rows | None:
+    """Most lines have a time in brackets, or a bare time and a quoted request.
+
+    The time is the field "time". Among quoted requests, a server's messages are left out.
+    """
+    mixed = any(_REQUEST.search(line) and _ANSWERED.search(line) for _, line in head)
     lines = [line for _, line in head if not (mixed and _message(line))]
-    return sum(map(_logged, lines)) > len(lines) / 2
-
-
-def read_access_log(head: Head, blocks: Iterator[Block]) -> Rows:
-    """The time is the field "time". Among quoted requests, a server's messages are left out."""
-    return (
-        filter_lines(_common, head, blocks, _message)
-        if _has_requests(head)
-        else _common(head, blocks)
-    )
-
-
-def _has_requests(head: Head) -> bool:
-    return any(_REQUEST.search(line) and _ANSWERED.search(line) for _, line in head)
+    if sum(map(_logged, lines)) <= len(lines) / 2:
+        return None
+    return filter_lines(_common, head, blocks, _message) if mixed else _common(head, blocks)
 
 
 def _message(line: str) -> str | None:
@@ -93,15 +85,13 @@ class TextLog:
     units: Mapping[str, str]
     mend: Callable[[dict[str, str]], dict[str, str]] = dict
 
-    def recognises(self, head: Head) -> bool:
-        """It has at least as many requests in this form as in any other."""
+    def read(self, head: Head, blocks: Iterator[Block]) -> Rows | None:
+        """Fields go by the tool's names, and by their numbers as in any access log."""
         lines = [line for _, line in head if not _JSON_START.match(line)]
         others = [line for line in lines if not self.line.search(line)]
         rivals = sum(bool(self.mark.search(one) or _ANY_REQUEST.search(one)) for one in others)
-        return len(lines) - len(others) >= max(rivals, 1)
-
-    def rows(self, head: Head, blocks: Iterator[Block]) -> Rows:
-        """Fields go by the tool's names, and by their numbers as in any access log."""
+        if len(lines) - len(others) < max(rivals, 1):  # More requests are in another form.
+            return None
         log = filter_lines(
             lambda *text: _Matched(self, *text),
             head,
@@ -150,12 +140,10 @@ class JsonLog:
     times: Sequence[str]  # the keys that may have the time, best first
     units: Mapping[str, str]
 
-    def recognises(self, head: Head) -> bool:
-        """Some line is such an object."""
-        return any(_JSON_START.match(line) and self._marked(line) for _, line in head)
-
-    def rows(self, head: Head, blocks: Iterator[Block]) -> Rows:
+    def read(self, head: Head, blocks: Iterator[Block]) -> Rows | None:
         """An object that is cut short is a bad row, and not a message."""
+        if not any(_JSON_START.match(line) and self._marked(line) for _, line in head):
+            return None
 
         def reason_of(line: str) -> str | None:
             cut = _JSON_START.match(line) and not line.rstrip().endswith("}")
@@ -194,14 +182,10 @@ _ENVOY_JSON = JsonLog(
 )
 
 
-def is_envoy(head: Head) -> bool:
-    """The default text of either, or JSON with keys that only Envoy has."""
-    return _ENVOY_JSON.recognises(head) or _ENVOY_TEXT.recognises(head)
-
-
-def read_envoy(head: Head, blocks: Iterator[Block]) -> Rows:
+def read_envoy(head: Head, blocks: Iterator[Block]) -> Rows | None:
     """A sidecar logs both the requests to its pod and those that the pod makes."""
-    log = (_ENVOY_JSON if _ENVOY_JSON.recognises(head) else _ENVOY_TEXT).rows(head, blocks)
+    if not (log := _ENVOY_JSON.read(head, blocks) or _ENVOY_TEXT.read(head, blocks)):
+        return None
     clusters = log.sample.get("upstream_cluster", [])
     inbound = [name for name in clusters if name.startswith("inbound|")]
     if inbound and any(name.startswith("outbound|") for name in clusters):
@@ -232,12 +216,13 @@ TRAEFIK_JSON = JsonLog(
 
 
 # Caddy's JSON log. The time is a request's end, and its duration is in seconds by default.
-CADDY = JsonLog([re.compile(r'"logger"\s*:\s*"http\.log\.access')], ["ts"], {})
+_CADDY = JsonLog([re.compile(r'"logger"\s*:\s*"http\.log\.access')], ["ts"], {})
 
 
-def read_caddy(head: Head, blocks: Iterator[Block]) -> Rows:
+def read_caddy(head: Head, blocks: Iterator[Block]) -> Rows | None:
     """Only "duration_format nano" writes every duration as a whole number, so none is assumed."""
-    log = CADDY.rows(head, blocks)
+    if not (log := _CADDY.read(head, blocks)):
+        return None
     durations = log.sample.get("duration", [])
     if not all(cell.isdecimal() for cell in durations):
         log.known |= {"unit of duration": "s", "time is end": "yes", "duration": "duration"}

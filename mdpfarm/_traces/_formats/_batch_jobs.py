@@ -19,14 +19,10 @@ _STEP = re.compile(r"\d+(?:[_+]\d+)?\.\S")
 _NAMED_STEP = re.compile(r"\d+(?:[_+]\d+)?\.(?:batch|extern)\|")
 
 
-def is_sacct(head: Head) -> bool:
-    """A header with its fields, or, under --noheader, the steps that it names itself."""
-    return _header(head) is not None or any(_NAMED_STEP.match(line) for _, line in head)
-
-
-def read_sacct(head: Head, blocks: Iterator[Block]) -> Rows:
-    """The jobs, without their steps."""
-    at = _header(head)
+def read_sacct(head: Head, blocks: Iterator[Block]) -> Rows | None:
+    """The jobs, without their steps. Under --noheader it is known by the steps that it names."""
+    if (at := _header(head)) is None and not any(_NAMED_STEP.match(line) for _, line in head):
+        return None
     if at is not None and not {*_TIMES} & {*_words(head[at][1])}:
         raise InputError(
             "it is sacct's output, but has no times of submission. Run sacct with "
@@ -138,19 +134,13 @@ _SWF = re.findall(
 )
 
 
-def is_swf(head: Head) -> bool:
-    """Most lines that aren't comments are jobs."""
-    return len(_jobs(head)) > sum(not line.lstrip().startswith(";") for _, line in head) / 2
-
-
-def read_swf(head: Head, blocks: Iterator[Block]) -> Table:
+def read_swf(head: Head, blocks: Iterator[Block]) -> Table | None:
     """A job arrives when it is submitted, and -1 stands for an unknown value."""
-    table = Table(Frame(BLANKS, _SWF, 1, _jobs(head), []), blocks)
+    split = (line.split() for _, line in head)
+    jobs = [row for row in split if len(row) == len(_SWF) and {*map(kind_of, row)} == {"number"}]
+    if len(jobs) <= sum(not line.lstrip().startswith(";") for _, line in head) / 2:
+        return None
+    table = Table(Frame(BLANKS, _SWF, 1, jobs, []), blocks)
     table.known = {"time": "submit_time", "unit": "s", "service": "run_time", "unknown": "-1"}
     table.known |= {f"unit of {name}": "s" for name in _SWF if name.endswith("_time")}
     return table
-
-
-def _jobs(head: Head) -> list[list[str]]:
-    split = (line.split() for _, line in head)
-    return [row for row in split if len(row) == len(_SWF) and {*map(kind_of, row)} == {"number"}]

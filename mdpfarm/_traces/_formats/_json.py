@@ -27,9 +27,10 @@ from mdpfarm._traces._rows import (
 _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 
 
-def is_json_lines(head: Head) -> bool:
-    """Over a third of the lines are objects."""
-    return sum(_json_fields(line.strip()) is not None for _, line in head) > len(head) / 3
+def read_objects(head: Head, blocks: Iterator[Block]) -> Records | None:
+    """JSON Lines of no known tool, if over a third of the lines are objects."""
+    objects = sum(_json_fields(line.strip()) is not None for _, line in head)
+    return read_json_lines(head, blocks) if objects > len(head) / 3 else None
 
 
 def read_json_lines(head: Head, blocks: Iterator[Block]) -> Records:
@@ -68,7 +69,7 @@ _ASIDE = {"pages", "errors", "warnings", "links", "included"}
 _DEEPEST, _RECORDS_PER_BLOCK = 20, 20_000
 
 
-def is_json_array(head: Head) -> bool:
+def _is_array(head: Head) -> bool:
     """An array, an object that spans lines, or one object that holds an array of objects."""
     first, text = head[0][1].strip(), "".join(line[:1000] for _, line in head[:5]).lstrip()
     if not re.match(r'\{\s*"', text):
@@ -79,11 +80,13 @@ def is_json_array(head: Head) -> bool:
     return not first.endswith("}") and (first.endswith(("{", "[")) or whole < len(head) / 3)
 
 
-def read_json_array(head: Head, blocks: Iterator[Block]) -> Rows:
+def read_json_array(head: Head, blocks: Iterator[Block]) -> Rows | None:
     """The records are read as those of JSON Lines are, by the format that they are in."""
     from mdpfarm._traces._formats._list import rows_of  # It lists this module.
 
-    found = rows_of(*head_of(_lines(blocks)), but=is_json_array)
+    if not _is_array(head):
+        return None
+    found = rows_of(*head_of(_lines(blocks)), but=read_json_array)
     found.format = "" if found.format == "JSON Lines" else found.format
     found.place = "record"
     return found

@@ -27,15 +27,13 @@ _POINT = re.compile(r'"type"\s*:\s*"Point"')
 _BUILT_IN = re.compile(r"\b(?:(?:http|grpc)_req\w+|vus|iterations|data_sent)\b")
 
 
-def is_k6(head: Head) -> bool:
-    """Its CSV header, or its JSON points, with some metric that k6 has built in."""
-    shaped = _is_table(head) or any(_POINT.search(x) and _METRIC.search(x) for _, x in head)
-    return shaped and any(_BUILT_IN.search(line) for _, line in head)
-
-
-def read_k6(head: Head, blocks: Iterator[Block]) -> Rows:
+def read_k6(head: Head, blocks: Iterator[Block]) -> Rows | None:
     """The durations go by their metric's name, as well as by their column's."""
-    if _is_table(head):
+    tabular = any(_HEADER.match(line) for _, line in head[:20])
+    shaped = tabular or any(_POINT.search(x) and _METRIC.search(x) for _, x in head)
+    if not (shaped and any(_BUILT_IN.search(line) for _, line in head)):
+        return None
+    if tabular:
         table = read_table(head, blocks)
         if len(table.sample) < 3:
             raise InputError("its header is k6's, but its rows don't fit it. Get a whole copy.")
@@ -58,10 +56,6 @@ def read_k6(head: Head, blocks: Iterator[Block]) -> Rows:
     if timing:
         log.known |= {"time is end": "yes", "duration": wanted[0]}
     return log
-
-
-def _is_table(head: Head) -> bool:
-    return any(_HEADER.match(line) for _, line in head[:20])
 
 
 def _chosen(seen: set[str]) -> tuple[str, ...]:
@@ -91,21 +85,19 @@ _CELL = r'(?:"(?:[^"]|"")*"|[^",]*),'
 _ROW = re.compile(rf"\d{{13}},\d+,(?:{_CELL}){{3}}[^,]* \d+-\d+,(?:text|bin|),(?:true|false)\b")
 
 
-def is_jmeter(head: Head) -> bool:
-    """Its header, or rows that start with its default columns. Its XML is refused."""
+def read_jmeter(head: Head, blocks: Iterator[Block]) -> Rows | None:
+    """Without a header, only the first eight columns are the same in every version."""
     if any(line.lstrip().startswith("<testResults") for _, line in head[:3]):
         raise InputError(
             "it is JMeter's XML. Save the results as CSV, with "
             "-Jjmeter.save.saveservice.output_format=csv."
         )
-    return _has_header(head) or sum(bool(_ROW.match(line)) for _, line in head) > len(head) / 2
-
-
-def read_jmeter(head: Head, blocks: Iterator[Block]) -> Rows:
-    """Without a header, only the first eight columns are the same in every version."""
+    headed = _has_header(head)
+    if not headed and sum(bool(_ROW.match(line)) for _, line in head) <= len(head) / 2:
+        return None
     table = read_table(head, blocks)
     names = list(table.sample)
-    if _has_header(head):
+    if headed:
         usual = {name.lower(): name for name in (*_FIRST.split(), *_DURATIONS)}
         called = {usual[name.lower()]: name for name in names if name.lower() in usual}
     else:
@@ -164,19 +156,17 @@ def _parents(cells: Columns) -> Flags:
 
 
 # Tables in which a word on each row says its kind, and each kind has columns of its own.
+# Gatling's simulation.log has the kind in the first column, or in old versions the third.
 _GATLING = re.compile(r"(?:[^\t]*\t){0,2}?(RUN|USER|REQUEST|GROUP|ERROR|ASSERTION)\t")
 _EPOCH = re.compile(r"1\d{9}(\d{3}){0,3}(\.\d+)?")
 
 
-def is_gatling(head: Head) -> bool:
-    """Its simulation.log. The kind of row is in the first column, or in old versions the third."""
-    kinds = [found[1] for _, line in head if (found := _GATLING.match(line))]
-    stamped = sum(bool(re.search(r"\t1\d{12}\s", line)) for _, line in head)
-    return min(len(kinds), stamped) > 0.8 * len(head) and bool({"RUN", "USER"} & {*kinds})
-
-
-def read_gatling(head: Head, blocks: Iterator[Block]) -> Rows:
+def read_gatling(head: Head, blocks: Iterator[Block]) -> Rows | None:
     """Versions differ in their columns, but a request's first time is its start."""
+    kinds = [row[1] for _, line in head if (row := _GATLING.match(line))]
+    stamped = sum(bool(re.search(r"\t1\d{12}\s", line)) for _, line in head)
+    if min(len(kinds), stamped) <= 0.8 * len(head) or not {"RUN", "USER"} & {*kinds}:
+        return None
 
     def requests(head: Head, blocks: Iterator[Block]) -> Rows:
         sample = [line.rstrip("\n").split("\t") for _, line in head]
@@ -197,9 +187,11 @@ def read_gatling(head: Head, blocks: Iterator[Block]) -> Rows:
     return filter_lines(requests, head, blocks, reason_of)
 
 
-def read_mixed(head: Head, blocks: Iterator[Block]) -> Rows:
+def read_mixed(head: Head, blocks: Iterator[Block]) -> Rows | None:
     """The kind that is named like a request. No other is ever taken in its place."""
-    mark, column, kinds = kinds_of_row(head) or (None, 0, [])
+    if not (found := _kinds(head)):
+        return None
+    mark, column, kinds = found
     if not any(map(REQUEST_KIND.fullmatch, kinds)):
         raise InputError(
             f"it has several kinds of row ({', '.join(kinds)}), each with its own columns. Keep "
@@ -231,7 +223,7 @@ def _layout(line: str, mark: str | None) -> tuple[int, int] | None:
     return next(((k, len(cells) * bool(mark)) for k, found in enumerate(timed) if found), None)
 
 
-def kinds_of_row(head: Head) -> tuple[str | None, int, list[str]] | None:
+def _kinds(head: Head) -> tuple[str | None, int, list[str]] | None:
     """If rows differ in layout by kind: the separator, the column of the kinds, and the kinds."""
     mark = next((one for one in "\t;|," if sum(one in x for _, x in head) > len(head) / 2), None)
     rows = [(line, layout) for _, line in head if (layout := _layout(line, mark))]

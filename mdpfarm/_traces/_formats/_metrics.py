@@ -164,7 +164,8 @@ def _is_staircase(counts: Floats) -> bool:
     return bool(len(jumps) < 0.75 * (jumps[-1] - jumps[0]) and np.ptp(np.diff(jumps)) <= 1)
 
 
-# A Prometheus range query, from its HTTP API or from promtool, as JSON or as text.
+# A Prometheus range query, from its HTTP API or from promtool, as JSON or as text. Instant queries
+# and errors are recognised too, so that they are refused by name.
 _PROMETHEUS = re.compile(
     r'\{.{0,2000}?"resultType":"(matrix|vector|scalar|string)"'
     r'|(\{"data":)?(\{"result":)?\[?\{"metric":\{.*?\},"(value|histogram)s?":\[[\[\d]'
@@ -184,22 +185,15 @@ _RATE_RULE = re.compile(r":(\w+_)?i?rate\d*[smh]?$")
 _FEWEST_RISES = 10
 
 
-def is_prometheus(head: Head) -> bool:
-    """Instant queries and errors are recognised too, so that they are refused by name."""
-    start = opening(head)
-    return bool(
-        _PROMETHEUS.match(start) or ("@[" in start and _TITLE.fullmatch(head[0][1].strip()))
-    )
-
-
-def read_prometheus(head: Head, blocks: Iterator[Block]) -> SeriesRows:
+def read_prometheus(head: Head, blocks: Iterator[Block]) -> SeriesRows | None:
     """The labels, and the metric's `__name__`, are the columns for --where."""
+    start = opening(head)
+    titled = "@[" in start and _TITLE.fullmatch(head[0][1].strip())
+    if not (titled or _PROMETHEUS.match(start)):
+        return None
     warnings: list[str] = []
     with written_by("Prometheus"):
-        if _TITLE.fullmatch(head[0][1].strip()):
-            query = _Query(_from_text(blocks))
-        else:
-            query = _Query(_from_json(blocks, warnings))
+        query = _Query(_from_text(blocks) if titled else _from_json(blocks, warnings))
     query.warnings += [f"Prometheus warned: {shown(warning)}." for warning in warnings[:3]]
     return query
 
@@ -331,13 +325,10 @@ _OTHER = re.compile(
 )
 
 
-def is_cloudwatch(head: Head) -> bool:
-    """By the key that holds the values."""
-    return bool(_CLOUDWATCH.match(opening(head)))
-
-
-def read_cloudwatch(head: Head, blocks: Iterator[Block]) -> SeriesRows:
+def read_cloudwatch(head: Head, blocks: Iterator[Block]) -> SeriesRows | None:
     """`Label`, and a result's `Id`, are the columns for --where."""
+    if not _CLOUDWATCH.match(opening(head)):
+        return None
     with written_by("CloudWatch"):
         pages = list(documents(blocks))
         if "Datapoints" in pages[0]:
@@ -468,13 +459,10 @@ _DATADOG = re.compile(
 _MEASURES = r"cpu|\bmem|apdex| (\w*second|\w*byte|percent|fraction)\b"
 
 
-def is_datadog(head: Head) -> bool:
-    """By keys that only it has."""
-    return bool(_DATADOG.match(opening(head)))
-
-
-def read_datadog(head: Head, blocks: Iterator[Block]) -> SeriesRows:
+def read_datadog(head: Head, blocks: Iterator[Block]) -> SeriesRows | None:
     """A series' tags, its `query` number and its `Label`, the metric, are for --where."""
+    if not _DATADOG.match(opening(head)):
+        return None
     with written_by("Datadog"):
         return _Datadog(one for page in documents(blocks) for one in _datadog_series(page))
 

@@ -32,17 +32,13 @@ class Frame(NamedTuple):
     sample: list[list[str]]
     titles: list[str]
 
-    def columns(self) -> dict[str, list[str]]:
-        """The sample by column. Short rows are filled out."""
-        names, rows = enumerate(self.names), self.sample
-        return {name: [row[k] if k < len(row) else "" for row in rows] for k, name in names}
-
 
 class Table(Rows):
     """Rows that pandas splits, or a compiled loop where they are many and plain."""
 
     def __init__(self, frame: Frame, blocks: Iterator[Block]) -> None:
-        super().__init__(frame.columns())
+        full = [row + [""] * (len(frame.names) - len(row)) for row in frame.sample]
+        super().__init__({name: [row[k] for row in full] for k, name in enumerate(frame.names)})
         self._frame, self._blocks = frame, blocks
         self.decimal = "," if frame.separator == ";" else "."
         if titles := frame.titles:
@@ -221,15 +217,13 @@ def split_rows(head: Head, separator: str) -> tuple[list[int], list[list[str]]]:
 
 
 # W3C extended logs, as IIS writes them.
-def w3c_fields(head: Head) -> list[str]:
-    """The columns that a #Fields line names, if there is one."""
-    return next((line.split()[1:] for _, line in head if line.lower().startswith("#fields:")), [])
-
-
-def read_w3c(head: Head, blocks: Iterator[Block]) -> Table:
-    """Blanks part the cells."""
+def read_w3c(head: Head, blocks: Iterator[Block]) -> Table | None:
+    """A #Fields line names the columns, and blanks part the cells."""
+    titles = (line.split()[1:] for _, line in head if line.lower().startswith("#fields:"))
+    if not (names := next(titles, None)):
+        return None
     sample = [line.split() for _, line in head if not line.startswith("#")]
-    table = Table(Frame(BLANKS, w3c_fields(head), 1, sample, []), blocks)
+    table = Table(Frame(BLANKS, names, 1, sample, []), blocks)
     if any(re.match("#Software:.*(Microsoft|IIS)", line) for _, line in head):
         table.known = {"unit of time-taken": "ms"}  # The W3C has it in seconds.
     return table

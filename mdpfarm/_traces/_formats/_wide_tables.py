@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from datetime import timedelta
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -41,17 +40,8 @@ _NO_VALUE = "", "-", "null", "undefined", "NaN"
 _FEWEST_ROWS = 5
 
 
-def read_grafana(head: Head, blocks: Iterator[Block]) -> Table:
-    """The series that clearly count requests are added."""
-    frame = panel_frame(head)
-    assert frame
-    panel = _Panel(frame, blocks)
-    panel.format = "CloudWatch's CSV" if frame.names[0] == _CONSOLE[-1] else ""
-    return panel
-
-
-def panel_frame(head: Head) -> Frame | None:
-    """The table, if its first column is the time, and the others may all be series of requests."""
+def read_grafana(head: Head, blocks: Iterator[Block]) -> Table | None:
+    """After the time come series. Those that clearly count requests are added."""
     console = tuple(line.split(",")[0].strip(PADDING) for _, line in head[:5]) == _CONSOLE
     at = len(_CONSOLE) - 1 if console else int(head[0][1].startswith("sep="))
     found = _HEADER.match(head[at][1]) if len(head) > at + _FEWEST_ROWS else None
@@ -60,15 +50,16 @@ def panel_frame(head: Head) -> Frame | None:
     separator = found[2] if found else ","
     header, *sample = split_rows(head[at:], separator)[1] or [[""]]
     names = [f"{name} {k}" if header.count(name) > 1 else name for k, name in enumerate(header)]
-    frame = Frame(separator, names, head[at][0] + 1, sample, [])
-    times, *series = frame.columns().values()
+    panel = _Panel(Frame(separator, names, head[at][0] + 1, sample, []), blocks)
+    panel.format = "CloudWatch's CSV" if console else ""
+    times, *series = panel.sample.values()
     cells = {cell.strip(PADDING) for column in series for cell in column} - set(_NO_VALUE)
     if not (cells and all(map(_VALUE.fullmatch, cells))):
         return None
     # Grafana quotes its header, and none of the times.
     marked = at or (found and found[1] and not head[-1][1].startswith('"'))
     rated = any(map(_RATE.search, cells))
-    return frame if console or ((marked or rated) and _regular(times)) else None
+    return panel if console or ((marked or rated) and _regular(times)) else None
 
 
 def _regular(times: list[str]) -> bool:
@@ -143,22 +134,8 @@ _FEWEST, _SAMPLE_ROWS = 6, 20
 _HOURS = 24, 168
 
 
-class _Layout(NamedTuple):
-    frame: Frame
-    columns: list[str]  # those of the intervals
-    numbers: list[int]  # theirs, unless they are named by their times
-    unit: str | None
-
-
-def read_across(head: Head, blocks: Iterator[Block]) -> Rows:
-    """The rows are added. The other columns are for --where."""
-    layout = layout_of(head)
-    assert layout
-    return _Across(layout, blocks)
-
-
-def layout_of(head: Head) -> _Layout | None:
-    """The table, if its header has a label and then numbers in a row or times, above counts."""
+def read_across(head: Head, blocks: Iterator[Block]) -> Rows | None:
+    """The header has a label, then numbers in a row or times. The counts under those are added."""
     separator = max(",;\t", key=head[0][1].count)
     if head[0][1].count(separator) < _FEWEST:
         return None
@@ -178,7 +155,7 @@ def layout_of(head: Head) -> _Layout | None:
         return None
     names = [name or f"column {k}" for k, name in enumerate(header, 1)]
     frame = Frame(separator, names, head[0][0] + 1, sample, [])
-    return _Layout(frame, [header[k] for k in at], numbers, unit)
+    return _Across(Table(frame, blocks), [header[k] for k in at], numbers, unit)
 
 
 def _intervals(header: list[str]) -> tuple[list[int], list[int], str | None] | None:
@@ -200,18 +177,20 @@ def _intervals(header: list[str]) -> tuple[list[int], list[int], str | None] | N
 
 
 class _Across(Parsed):
-    def __init__(self, layout: _Layout, blocks: Iterator[Block]) -> None:
+    """`columns` are the intervals, which have `numbers` unless they are named by their times."""
+
+    def __init__(self, wide: Table, columns: list[str], numbers: list[int], unit: str | None):
         super().__init__({"time": [], "requests": []})
         self.known = {"time": "time", "count": "requests"}
-        self._layout, self._wide = layout, Table(layout.frame, blocks)
-        intervals = set(layout.columns)
-        self._labels = [name for name in layout.frame.names if name not in intervals]
+        self._wide, self._intervals, self._numbers, self._unit = wide, columns, numbers, unit
+        intervals = set(columns)
+        self._labels = [name for name in wide.sample if name not in intervals]
 
     def take(self, asked: Asked) -> Asked:
         """As in `Rows`. Rows are added as they are read, so that only their sums are held."""
         times = self._times(asked)
         days = [name for name in self._labels if column_kind(self._wide.sample[name]) == "date"]
-        day = days[0] if days and (self._layout.numbers or kind_of(times[0]) == "clock") else None
+        day = days[0] if days and (self._numbers or kind_of(times[0]) == "clock") else None
         sums = self._sums(Where(asked.where, self._labels), day)
         if day:
             times = [f"{date} {clock}" for date in sums for clock in self._clocks(times)]
@@ -221,7 +200,7 @@ class _Across(Parsed):
 
     def _times(self, asked: Asked) -> list[str]:
         """When each column starts: its name, or seconds from the first."""
-        _, columns, numbers, unit = self._layout
+        columns, numbers, unit = self._intervals, self._numbers, self._unit
         if not numbers:
             return columns
         span = f"{columns[0]!r} to {columns[-1]!r}"
@@ -240,7 +219,7 @@ class _Across(Parsed):
         return [f"{(number - numbers[0] * first) * UNITS[unit]:.6f}" for number in numbers]
 
     def _clocks(self, times: list[str]) -> list[str]:
-        if not self._layout.numbers:
+        if not self._numbers:
             return times
         if float(times[-1]) >= UNITS["d"]:
             raise InputError("each row has a date, but covers more than a day. Check --time-unit.")
@@ -248,7 +227,7 @@ class _Across(Parsed):
 
     def _sums(self, where: Where, day: str | None) -> dict[str, Floats]:
         """Each column's sum, for each date if the rows have them."""
-        columns, added = self._layout.columns, 0
+        columns, added = self._intervals, 0
         sums: dict[str, Floats] = {}
         for batch in map(where.kept, self._wide.batches([*self._labels, *columns])):
             if batch.faults:
@@ -282,6 +261,6 @@ class _Across(Parsed):
             row, column = wrong[0]
             raise InputError(
                 f"line {batch.lines[row]:,}: {shown(cells[row, column])} in column "
-                f"{self._layout.columns[column]!r} is not a number of requests. Mend it."
+                f"{self._intervals[column]!r} is not a number of requests. Mend it."
             )
         return counts
