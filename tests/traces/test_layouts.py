@@ -201,6 +201,7 @@ def test_a_row_of_totals_with_no_label_is_left_out(header, origin, options, end,
         ("month,time", ["3,08:00:01", "4,09:10:07"], "'month' looks like a date"),
         ("hits", [1.5, 2.5, 4.5, 7.5], "looks like counts or loads"),
         ("load", [1.5, 2.5, 4.5, 7.5], "looks like counts or loads"),
+        ("time_s,web", [f"{5 * k},{k % 7}" for k in range(30)], "'web' may count the requests"),
         ("x", [4.5, 2.5, 6.5, 1.5, 3.5], "looks like counts or loads"),
     ],
 )
