@@ -303,9 +303,8 @@ def summed_up(farm: Farm, ticks: list[Tick], laws: list[Floats], prices: Prices 
             if isinstance(step, Step):
                 _integrate(*step, pairs, law.ravel(), ends[-1], total)
             else:
-                end, integrals = step.advance(
-                    np.bincount(pairs % size, law.take(pairs), size)[None]
-                )
+                starts = np.bincount(pairs % size, law.take(pairs), size).astype(float)
+                end, integrals = step.advance(starts[None])
                 ends[-1] += end[0]
                 total += integrals[:, 0]
         share = np.bincount(tick.choice.ravel(), law.ravel(), len(tick.decisions)).astype(float)
