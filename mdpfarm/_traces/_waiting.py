@@ -425,9 +425,8 @@ def _fitted(
     def profile(values: Floats) -> Floats:
         order = np.argsort(_in_flight(times, values), kind="stable")
         parts = np.array_split(values[order], min(5, len(values)))
-        return np.log(
-            np.array([np.quantile(part, [0.1, 0.3, 0.5, 0.7, 0.9]) for part in parts]) + 1e-9
-        )
+        quantiles = [np.quantile(part, [0.1, 0.3, 0.5, 0.7, 0.9]) for part in parts]
+        return np.asarray(np.log(np.array(quantiles) + 1e-9))
 
     return law[places], float(np.linalg.norm(profile(took) - profile(durations)))
 

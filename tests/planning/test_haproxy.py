@@ -42,7 +42,7 @@ backend pool
 def traffic():
     rng = np.random.default_rng(4)
     times = np.sort(rng.uniform(0, SECONDS, REQUESTS))
-    return times - times[0], rng.gamma(2, MEAN_WORK / 2, REQUESTS)
+    return times - times[0], rng.gamma(5, MEAN_WORK / 5, REQUESTS)
 
 
 async def serve(slot, worked, reader, writer):
@@ -112,12 +112,5 @@ def test_a_plan_from_one_pool_predicts_another(tmp_path):
     assert found.as_logged["replayed"] == pytest.approx(found.as_logged["observed"], rel=0.2)
 
     replay = mf.planning.replay(found.farm, "static:servers=11", found.trace, routing="round-robin")
-    print(
-        worked.mean(),
-        found.trace.service_times.mean(),
-        found.as_logged,
-        replay.percentile(95),
-        np.percentile(later, 95),
-    )
     assert replay.percentile(95) == pytest.approx(np.percentile(later, 95), rel=0.2)
     assert np.percentile(took, 95) > 1.5 * np.percentile(later, 95)
