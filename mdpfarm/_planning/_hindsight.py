@@ -55,13 +55,13 @@ def hindsight(bench: Bench, farm: Farm, target: Target, start: float) -> Hindsig
     report("Scheduling with hindsight")
     lead_in = min(start, bench.setup.mean + 10 * target.seconds)
     part = bench.stretch(start - lead_in, bench.end)._replace(shift=0.0)
-    judge = _Judge(part, dataclasses.replace(farm, phases=None), target, lead_in)
-    tried = _schedules(judge, lateness(part, farm, target, _SIZES))
+    evaluator = _Evaluator(part, dataclasses.replace(farm, phases=None), target, lead_in)
+    tried = _schedules(evaluator, lateness(part, farm, target, _SIZES))
     return min(tried, key=lambda one: (not one.meets_target and one.value, one.server_seconds))
 
 
 @dataclass(frozen=True)
-class _Judge:
+class _Evaluator:
     """Replays schedules, and measures them after `warm_up`."""
 
     bench: Bench
@@ -82,33 +82,33 @@ class _Judge:
         )
 
 
-def _schedules(judge: _Judge, late: Lateness) -> Iterator[Hindsight]:
+def _schedules(evaluator: _Evaluator, late: Lateness) -> Iterator[Hindsight]:
     """The results of fixed sizes, and of the cheapest schedules at various prices."""
-    bench, farm = judge.bench, judge.farm
-    yield (largest := judge.measure(np.array([farm.servers]), bench.end))
+    bench, farm = evaluator.bench, evaluator.farm
+    yield (largest := evaluator.measure(np.array([farm.servers]), bench.end))
     if not largest.meets_target:
         return
-    yield from _fixed_sizes(judge)
+    yield from _fixed_sizes(evaluator)
     work = float(bench.works.mean()) / farm.slots
     for foresight in _FORESIGHTS:
-        kept = math.exp(-late.tick / (foresight * judge.target.seconds)) if foresight else 0.0
+        kept = math.exp(-late.tick / (foresight * evaluator.target.seconds)) if foresight else 0.0
         if foresight and kept < 0.1:
             continue
         table = np.ascontiguousarray(lfilter([1 - kept], [1, -kept], late.table[::-1], 0)[::-1])
 
         def at(price: float, table: Floats = table) -> Hindsight:
             path = cheapest_path(table, late.sizes, late.tick, bench.setup.mean, price * work)
-            return judge.measure(path, late.tick)
+            return evaluator.measure(path, late.tick)
 
         yield from _tuning_price(at)
 
 
-def _fixed_sizes(judge: _Judge) -> Iterator[Hindsight]:
+def _fixed_sizes(evaluator: _Evaluator) -> Iterator[Hindsight]:
     """Bisects for the least that meets the target."""
-    short, enough = 0, judge.farm.servers
+    short, enough = 0, evaluator.farm.servers
     while enough - short > 1:
         size = (short + enough) // 2
-        yield (found := judge.measure(np.array([size]), judge.bench.end))
+        yield (found := evaluator.measure(np.array([size]), evaluator.bench.end))
         short, enough = (short, size) if found.meets_target else (size, enough)
 
 

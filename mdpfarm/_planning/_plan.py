@@ -12,8 +12,8 @@ from mdpfarm._planning import _verdict
 from mdpfarm._planning._as_logged import as_logged
 from mdpfarm._planning._case import saving
 from mdpfarm._planning._current import read_current
+from mdpfarm._planning._held_out import HeldOutEvaluation
 from mdpfarm._planning._hindsight import hindsight
-from mdpfarm._planning._judge import Judge
 from mdpfarm._planning._replay import Bench, clock_of, service_law
 from mdpfarm._planning._results import Candidate, Part, Plan
 from mdpfarm._planning._size import require_size, threads
@@ -157,8 +157,8 @@ def plan(
         tuner = Tuner(traffic, fitted, goal, margin, pool)
         choices = tuner.choices(trials, names, least) + ([tuner.today(today)] if today else [])
         versions = [bench, *pool.map(traffic.whole, range(1, tuner.versions))]
-        judge = Judge(versions, farm, first, rest, goal, margin, price)
-        ranked = judge.candidates(sorted(choices, key=lambda one: one.merit), pool)
+        evaluation = HeldOutEvaluation(versions, farm, first, rest, goal, margin, price)
+        ranked = evaluation.candidates(sorted(choices, key=lambda one: one.merit), pool)
         yardstick = ideal.result()
 
     best = _chosen(ranked, recommended(choices).name)

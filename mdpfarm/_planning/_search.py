@@ -5,7 +5,7 @@ that miss the target. Descent along one setting at a time stalls there. So this 
 few values at once in the best settings found, and in the cheap ones that only just miss.
 
 The best of many settings on one replay is partly lucky. So a quick *screen* only proposes, and a
-setting wins by passing an *exam* of other replays. Each exam also shows how much risk on the
+setting wins by passing *validation* on other replays. That also shows how much risk on the
 screen is really enough to fail, and the search goes on with that *bar*.
 """
 
@@ -16,7 +16,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mdpfarm._autoscalers import Space
-from mdpfarm._planning._exam import Score
+from mdpfarm._planning._validation import Score
 from mdpfarm._policies import Policy
 
 Setting = dict[str, Any]
@@ -31,11 +31,11 @@ _PARENTS = 5
 _PENALTIES = 0.03, 0.15, 1e9
 # Added to risks before they are divided, since small ones are mostly chance.
 _SMALL = 0.2
-_LONGEST_LINE, _WORTH_AN_EXAM = 4, 0.003
+_LONGEST_LINE, _LEAST_GAIN = 4, 0.003
 
 
 class Found(NamedTuple):
-    """The best setting, its policy and its score in the exam, and how many were tried."""
+    """The best setting, its policy and its score in validation, and how many were tried."""
 
     setting: Setting
     policy: Policy
@@ -43,36 +43,38 @@ class Found(NamedTuple):
     trials: int
 
 
-def search(space: Space, screen: Scorer, exam: Scorer, trials: int, exams: int) -> Found:
-    """Screen about `trials` settings and examine `exams` of them, and then refine the winner.
+def search(
+    space: Space, screen: Scorer, validation: Scorer, trials: int, validations: int
+) -> Found:
+    """Screen about `trials` settings, validate `validations` of them, and refine the winner.
 
     Values that the space's starts leave out are those of the first. The result goes back towards
     those as far as that costs nothing, so that it shows only the changes that matter.
     """
-    state = _Search(space, screen, exam)
+    state = _Search(space, screen, validation)
     state.explore(round(_EXPLORING * trials))
     for share in 0.6, 1.0:
         state.refine(round(share * trials))
-        state.examine(math.ceil(exams / 2))
+        state.validate(math.ceil(validations / 2))
     state.retreat()
-    state.descend(min(exams - 1, 4))
+    state.descend(min(validations - 1, 4))
     return state.found(state.plainer(state.best()))
 
 
 def _bar(seen: Score, real: Score) -> float:
-    """The risk on the screen that goes with a risk of 1 in the exam, judging by one setting."""
+    """The risk on the screen that goes with a risk of 1 in validation, judging by one setting."""
     return (seen.risk + _SMALL) * (1 + _SMALL) / (real.risk + _SMALL) - _SMALL
 
 
 class _Search:
-    def __init__(self, space: Space, screen: Scorer, exam: Scorer) -> None:
-        self._space, self._screen, self._exam = space, screen, exam
+    def __init__(self, space: Space, screen: Scorer, validation: Scorer) -> None:
+        self._space, self._screen, self._validation = space, screen, validation
         self._sizes = [len(ladder) for ladder in space.ladders.values()]
         self._rng, self._bar = random.Random(0), 1.0
         self._screened: dict[_Point, Score] = {}
         # Settings that do the same would crowd out the rest, so the first stands for them all.
         self._distinct: dict[Score, _Point] = {}
-        self._examined: dict[_Point, Score] = {}
+        self._validated: dict[_Point, Score] = {}
         self._starts = [self._nearest(space.starts[0] | one) for one in space.starts]
         for point in self._starts:
             self._try(point)
@@ -95,26 +97,26 @@ class _Search:
                 child[k] = min(max(child[k] + step, 0), sizes[k] - 1)
             self._try(tuple(child))
 
-    def examine(self, most: int) -> None:
-        """Examine the cheapest settings under the bar, and move the bar by what each shows."""
+    def validate(self, most: int) -> None:
+        """Validate the cheapest settings under the bar, and move the bar by what each shows."""
         for _ in range(most):
             waiting = [one for one in self._waiting() if one.risk <= self._bar]
             if not waiting:
                 return
             seen = min(waiting, key=lambda one: one.cost)
-            real = self._sit(self._distinct[seen])
+            real = self._validation_score(self._distinct[seen])
             bar = _bar(seen, real)
             self._bar = max(bar if real.passes else min(bar, 0.9 * seen.risk), seen.risk / 3)
 
     def retreat(self) -> None:
-        """If none has passed, examine ever safer settings."""
+        """If none has passed, validate ever safer settings."""
         for _ in range(4):
-            if self._examined and self._examined[self.best()].passes:
+            if self._validated and self._validated[self.best()].passes:
                 return
             if not (waiting := self._waiting()):
                 return
             self._bar = max(self._bar / 2, min(waiting).risk)
-            self.examine(1)
+            self.validate(1)
 
     def descend(self, most: int) -> None:
         """Move one value at a time, while that passes and is cheaper.
@@ -122,7 +124,7 @@ class _Search:
         The screen errs alike for settings that are alike, so here the bar is the best one's own.
         """
         for _ in range(most):
-            seen, real = self._screened[best := self.best()], self._examined[best]
+            seen, real = self._screened[best := self.best()], self._validated[best]
             if not real.passes:
                 return
             self._bar = _bar(seen, real)
@@ -131,52 +133,52 @@ class _Search:
             if not moves:
                 return
             move = min(moves, key=lambda point: self._screened[point].cost)
-            if self._screened[move].cost > seen.cost * (1 - _WORTH_AN_EXAM):
+            if self._screened[move].cost > seen.cost * (1 - _LEAST_GAIN):
                 return
-            self._sit(move)
+            self._validation_score(move)
 
     def _line(self, point: _Point, k: int, way: int) -> list[_Point]:
-        """Steps in value `k`, each cheaper than the last, up to the bar or a failed exam."""
+        """Steps in value `k`, each cheaper than the last, up to the bar or a failed validation."""
         line: list[_Point] = []
         cost = self._screened[point].cost
         for at in range(point[k] + way, -1 if way < 0 else self._sizes[k], way)[:_LONGEST_LINE]:
             found = self._try(other := (*point[:k], at, *point[k + 1 :]))
-            if other in self._examined:
+            if other in self._validated:
                 del line[math.ceil(len(line) / 2) :]
-            if other in self._examined or found.risk > self._bar or found.cost >= cost:
+            if other in self._validated or found.risk > self._bar or found.cost >= cost:
                 break
             cost = found.cost
             line.append(other)
         return line
 
     def best(self) -> _Point:
-        """The cheapest that passed the exam, or else the one that came closest."""
-        scores = self._examined
+        """The cheapest that passed validation, or else the one that came closest."""
+        scores = self._validated
         return min(scores, key=lambda point: (max(scores[point].risk, 1), scores[point].cost))
 
     def plainer(self, best: _Point) -> _Point:
         """With each value back at the first start's, if that is no worse."""
-        point, seen, real = best, self._screened[best], self._examined[best]
+        point, seen, real = best, self._screened[best], self._validated[best]
         for k, usual in enumerate(self._starts[0]):
             found = self._try(other := (*point[:k], usual, *point[k + 1 :]))
             if found.risk <= seen.risk and found.cost <= seen.cost:
                 point = other
-        again = self._sit(point)
+        again = self._validation_score(point)
         return point if again.passes and again.cost <= real.cost * 1.002 else best
 
     def found(self, point: _Point) -> Found:
-        """The result, for a point that was examined."""
+        """The result, for a point that was validated."""
         setting, tried = self._setting(point), len(self._screened)
-        return Found(setting, self._space.build(**setting), self._examined[point], tried)
+        return Found(setting, self._space.build(**setting), self._validated[point], tried)
 
     def _waiting(self) -> list[Score]:
         """The screen's scores of settings that might yet beat all that have passed."""
-        passed = [self._screened[at].cost for at, one in self._examined.items() if one.passes]
+        passed = [self._screened[at].cost for at, one in self._validated.items() if one.passes]
         price = min(passed, default=math.inf)
         return [
             one
             for one, point in self._distinct.items()
-            if point not in self._examined and one.cost < price
+            if point not in self._validated and one.cost < price
         ]
 
     def _leaders(self, penalty: float) -> list[Score]:
@@ -195,10 +197,12 @@ class _Search:
             self._distinct.setdefault(found, point)
         return self._screened[point]
 
-    def _sit(self, point: _Point) -> Score:
-        if point not in self._examined:
-            self._examined[point] = self._exam(self._space.build(**self._setting(point)), FAILING)
-        return self._examined[point]
+    def _validation_score(self, point: _Point) -> Score:
+        if point not in self._validated:
+            self._validated[point] = self._validation(
+                self._space.build(**self._setting(point)), FAILING
+            )
+        return self._validated[point]
 
     def _setting(self, point: _Point) -> Setting:
         ladders = self._space.ladders.items()

@@ -11,7 +11,6 @@ from typing import NamedTuple
 from mdpfarm._autoscalers import AUTOSCALERS, Space
 from mdpfarm._model import Farm
 from mdpfarm._planning._current import Current
-from mdpfarm._planning._exam import Check, Exam, Score
 from mdpfarm._planning._replay import Bench
 from mdpfarm._planning._search import FAILING, Found, search
 from mdpfarm._planning._spaces import spaces
@@ -28,6 +27,7 @@ from mdpfarm._planning._traffic import (
     slower,
     stretches,
 )
+from mdpfarm._planning._validation import Check, Score, Validation
 from mdpfarm._policies import OneAtATime, Policy, Setup, Static
 from mdpfarm._support import InputError, named, report
 
@@ -54,7 +54,7 @@ _Order = Callable[[Bench], Bench]
 
 
 class Choice(NamedTuple):
-    """A candidate, its score in the exam, and how many settings were tried for it.
+    """A candidate, its score in validation, and how many settings were tried for it.
 
     One with a `file` may be recommended. Today's autoscaler has a `farm` with its own maximum.
     """
@@ -82,7 +82,7 @@ def allowed(only: str | Sequence[str] | None) -> list[str]:
 
 
 class Tuner:
-    """Minimises server-seconds among the settings that pass the exam.
+    """Minimises server-seconds among the settings that pass validation.
 
     That asks for the target less the margin at the trace's own load, and for the target itself at
     a load that is heavier by the share `rise`, each in several versions of the traffic.
@@ -112,8 +112,8 @@ class Tuner:
         first = pool.submit(self._usual, 10, 0.25)
         screens = pool.map(self._heavy, itertools.count(11), screened, itertools.repeat(0.75))
         slow, screen = pool.map(self._slow, (8, 9), (None, 0.5))
-        self._exam = Exam(list(usual), [*heavy, slow])
-        self._screen = Exam([first.result()], [*screens, screen])
+        self._validation = Validation(list(usual), [*heavy, slow])
+        self._screen = Validation([first.result()], [*screens, screen])
 
     def choices(self, trials: int | None, names: Sequence[str], least: int) -> list[Choice]:
         """The candidates, from the simplest to run, with at `least` so many replicas.
@@ -158,7 +158,7 @@ class Tuner:
         most = current.most or max(farm.servers, getattr(current.policy, "min_replicas", 0))
         share = 1.0 if most > farm.offered_load else 0.5 * most / farm.offered_load
         farm = dataclasses.replace(farm, servers=most, arrival_rate=share * farm.arrival_rate)
-        score = self._exam.score(current.policy, FAILING, farm)
+        score = self._validation.score(current.policy, FAILING, farm)
         return Choice("current", current.policy, score, 0, farm=farm)
 
     def floor(self) -> float:
@@ -191,7 +191,7 @@ class Tuner:
     def _static(self, least: int) -> tuple[int, Choice]:
         """More servers don't delay requests, so the sizes that are enough are the larger ones."""
         sizes = range(max(int(self._farm.offered_load) + 1, least), self._farm.servers + 1)
-        score = functools.cache(lambda size: self._exam.score(Static(size), FAILING))
+        score = functools.cache(lambda size: self._validation.score(Static(size), FAILING))
         reach = 1
         while reach < len(sizes) and not score(sizes[reach - 1]).passes:
             reach *= 2
@@ -201,19 +201,21 @@ class Tuner:
         return size, Choice("static", Static(size), score(size), score.cache_info().currsize)
 
     def _untuned(self, name: str, policy: Policy) -> Future[Choice]:
-        return self._pool.submit(lambda: Choice(name, policy, self._exam.score(policy, FAILING), 0))
+        return self._pool.submit(
+            lambda: Choice(name, policy, self._validation.score(policy, FAILING), 0)
+        )
 
     def _search(
         self, name: str, space: Space, leaders: Sequence[Future[Found]], trials: int
     ) -> Found:
         """The leaders were submitted earlier, so waiting for them can't block the pool."""
         space = space._replace(starts=[*space.starts, *(one.result().setting for one in leaders)])
-        exams = 4 if self._long else 8
+        validations = 4 if self._long else 8
         if name not in FILES:
-            trials, exams = trials // 6, 1
+            trials, validations = trials // 6, 1
         elif leaders or name == "mdp":
             trials //= 2
-        return search(space, self._screen.score, self._exam.score, trials, exams)
+        return search(space, self._screen.score, self._validation.score, trials, validations)
 
 
 def _at_least(space: Space, least: int) -> Space:

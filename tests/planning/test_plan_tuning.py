@@ -1,4 +1,4 @@
-"""The parts of tuning: versions of the traffic, the exam, the search and the choice."""
+"""The parts of tuning: versions of the traffic, validation, the search and the choice."""
 
 import random
 
@@ -7,11 +7,11 @@ import pytest
 
 import mdpfarm as mf
 from mdpfarm._autoscalers import Space, Start
-from mdpfarm._planning._exam import Check, Score
 from mdpfarm._planning._replay import Bench
 from mdpfarm._planning._search import search
 from mdpfarm._planning._traffic import heavier, hurried, likely_rise, reversed_in_time, stretches
 from mdpfarm._planning._tuner import FILES, Choice, recommended
+from mdpfarm._planning._validation import Check, Score
 from mdpfarm._policies import Static
 from mdpfarm._simulation import Cluster, time_law
 from mdpfarm.planning import Target
@@ -89,15 +89,15 @@ def test_lateness_in_one_episode_is_riskier_than_the_same_spread_out():
 
 @pytest.mark.parametrize("bias", [0.6, 1.0, 1.6])
 def test_the_search_is_not_misled_by_a_biased_and_noisy_screen(bias):
-    def exam(size, _):
+    def validation(size, _):
         return Score((40 / size) ** 3, size)
 
     def screen(size, _):
-        return Score(bias * exam(size, _).risk * random.Random(size).uniform(0.8, 1.2), size)
+        return Score(bias * validation(size, _).risk * random.Random(size).uniform(0.8, 1.2), size)
 
     space = Space(lambda size: size, {"size": range(1, 101)}, [{"size": 90}])
-    # Under 40 fails the exam, and the screen's noise is worth 7% of the size.
-    assert 40 <= search(space, screen, exam, 60, 8).policy <= 43
+    # Under 40 fails validation, and the screen's noise is worth 7% of the size.
+    assert 40 <= search(space, screen, validation, 60, 8).policy <= 43
 
 
 def test_the_simpler_candidate_wins_unless_the_gain_is_beyond_the_noise():

@@ -112,7 +112,7 @@ def test_an_interval_that_passes_the_target_is_pointed_out(staged):
     assert "That range passes the target" in " ".join(staged(9.8).verdict)
 
 
-def test_a_loss_to_a_default_and_a_failed_exam_are_said(staged):
+def test_a_loss_to_a_default_and_a_failed_validation_are_said(staged):
     found = staged()
     dearer = replace(found["hpa-tuned"], robust=False)
     found = replace(found, recommended=dearer, best_default=found["bulk"])

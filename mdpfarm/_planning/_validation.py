@@ -94,7 +94,7 @@ class Check:
         return np.concatenate(sums) / max(allowed, 1e-9), cost
 
 
-class Exam(NamedTuple):
+class Validation(NamedTuple):
     """Checks at the trace's own load, which give the cost, and under more work."""
 
     usual: Sequence[Check]

@@ -17,7 +17,7 @@ from mdpfarm._simulation import ARRIVED, RESPONSE
 from mdpfarm._support import Floats, report
 
 
-class Judge(NamedTuple):
+class HeldOutEvaluation(NamedTuple):
     """`benches` are versions of the whole trace. The first gives the figures, and all the ranges.
 
     Only the tuning part must beat the target by the margin.
