@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
+    from mdpfarm._planning._as_logged import differs
+    from mdpfarm._planning._case import against_log
     from mdpfarm._planning._manifests import checked_name, cron_manifest, manifest, tuned_manifests
     from mdpfarm._planning._plan import plan
     from mdpfarm._planning._replay import Bench, Replay, Timeline, replay

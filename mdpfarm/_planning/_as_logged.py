@@ -1,5 +1,7 @@
 """The check that comes before any advice: a replay of the log on the pool that wrote it."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from mdpfarm._model import Farm
@@ -10,6 +12,14 @@ from mdpfarm._simulation import ARRIVED
 from mdpfarm._traces import Recovered
 
 _MISMATCH = 0.2
+
+
+def differs(found: Mapping[str, float] | None, target: Target) -> bool:
+    """Whether a replay is too far from the log to trust. Waits may be 0, so they use the target."""
+    if found is None:
+        return False
+    scale = max(found["observed"], target.waiting * target.seconds)
+    return abs(found["replayed"] - found["observed"]) > _MISMATCH * scale
 
 
 def as_logged(
@@ -29,7 +39,7 @@ def as_logged(
         order = np.argsort(passage.departures[:, ARRIVED], kind="stable")
         replayed = target.of(passage.responses(-1.0)[order][~failed])
         found = {"observed": observed, "replayed": replayed}
-        if abs(replayed - observed) > _MISMATCH * max(observed, target.waiting * target.seconds):
+        if differs(found, target):
             assert blank.cluster
             other = log.routing not in (None, blank.cluster.routing)
             doubts.append(

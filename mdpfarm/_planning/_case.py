@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mdpfarm._planning import _needs
+from mdpfarm._planning._as_logged import differs
 from mdpfarm._planning._results import Candidate, Plan
 from mdpfarm._planning._traffic import SLOWER
 from mdpfarm._policies import Static
@@ -67,6 +68,17 @@ def against_today(plan: Plan, today: Candidate, one: Candidate) -> str:
         for x in (today, one)
     )
     return f"Today against proposed: Today's autoscaler {before}. {one.file} {after}."
+
+
+def against_log(plan: Plan) -> str:
+    """The log beside its replay on the pool that wrote it."""
+    if plan.as_logged is None:
+        return "Not checked. That needs logged durations, and --logged-servers or --server-column."
+    observed, replayed = (_needs.seconds(plan.as_logged[key]) for key in ("observed", "replayed"))
+    both = f"{plan.target.name} was {observed} in the log, and {replayed} replayed on its replicas."
+    if not differs(plan.as_logged, plan.target):
+        return f"They agree: {both}"
+    return f"They DIFFER: {both} Don't act on this plan until they agree."
 
 
 def usage(plan: Plan, one: Candidate) -> str:

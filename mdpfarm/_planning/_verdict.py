@@ -3,7 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 from mdpfarm._planning import _needs
+from mdpfarm._planning._as_logged import differs
 from mdpfarm._planning._case import (
+    against_log,
     against_today,
     case_for,
     keeps_current,
@@ -54,6 +56,9 @@ def verdict(
         lines = [_decision(plan), *case_for(plan, best)]
     if plan.current:
         lines.insert(0, against_today(plan, plan.current, proposed(plan)))
+    if plan.as_logged:
+        place = 0 if differs(plan.as_logged, plan.target) else len(lines)
+        lines.insert(place, f"Replay against the log: {against_log(plan)}")
     return tuple(lines)
 
 

@@ -7,6 +7,11 @@ from mdpfarm._planning._needs import seconds
 from mdpfarm._planning._results import Candidate, Measure, Plan
 from mdpfarm._planning._traffic import SLOWER
 
+_LABELS = (
+    *("Today against", "Replay against", "Fallback", "Saving", "How sure", "Slower service"),
+    *("Routing", "Metrics", "Without", "Left to gain"),
+)
+
 
 def problem(plan: Plan) -> list[str]:
     """What was asked, and how the trace was divided."""
@@ -22,8 +27,7 @@ def problem(plan: Plan) -> list[str]:
 
 def decision(plan: Plan) -> list[str]:
     """The verdict's lines on what to do, without the labelled ones that make its case."""
-    labels = "Today against|Saving|How sure|Slower service|Routing|Metrics|Without|Left to|Fallback"
-    return [line for line in plan.verdict if not line.startswith(tuple(labels.split("|")))]
+    return [line for line in plan.verdict if not line.startswith(_LABELS)]
 
 
 def comparison_rows(plan: Plan) -> list[list[str]]:
@@ -50,13 +54,13 @@ def comparison_rows(plan: Plan) -> list[list[str]]:
 
 def comparison_notes(plan: Plan) -> list[str]:
     """How to read `comparison_rows`."""
-    notes = [f"These are replays of the held-out part. ! marks a miss of {plan.target}s."]
+    notes = [f"These are replays of the held-out part. A miss of {plan.target}s is marked with !."]
     today = plan.current
     if today and today.held_out.meets_target and not keeps_current(plan):
         if not today.tuning.meets_target:
-            notes.append(f"On the tuning part, today's had {seconds(today.tuning.value)}.")
+            notes.append(f"On the tuning part, today's autoscaler had {seconds(today.tuning.value)}.")
         elif not today.robust:
-            notes.append("Today's failed tuning's replays with more requests or slower service.")
+            notes.append("Today's autoscaler failed some of the harder replays in tuning.")
     return notes + [note for note in plan.notes if note.startswith("Today's")][:1]
 
 

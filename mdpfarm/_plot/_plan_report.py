@@ -49,9 +49,11 @@ def report_of(plan: "Plan", name: str, wide_trade_off: bytes, wide_timelines: by
     today = section(
         "Today against proposed", table(header, compared), bullets(_planning.comparison_notes(plan))
     )
+    checked = section("Replay against the log", element("p", _planning.against_log(plan)))
     warnings = (f"Warning: {one}" for one in plan.warnings)
     return page(
         f"Plan for {plan.trace.headline}",
+        *[checked] * _planning.differs(plan.as_logged, plan.target),
         *[today] * (plan.current is not None),
         section(
             "What to do",

@@ -138,14 +138,18 @@ def _summary(result: "Plan", *, written: bool, details: bool = False) -> str:
         _text.block("What to do", result.verdict if details else _planning.decision(result)),
         _text.block(compared, _planning.comparison_notes(result)),
     ]
+    if result.current:
+        parts.reverse()
+    checked = _text.block("Replay against the log", [_planning.against_log(result)])
+    parts.insert(0 if _planning.differs(result.as_logged, result.target) else 2, checked)
     risks = _planning.main_risks(result)
     hints = ["Add --details for every candidate and assumption."] * (not details)
     hints += ["Add --out FOLDER for the YAML and a report."] * (not written)
     return _text.sections(
-        *(reversed(parts) if result.current else parts),
+        *parts,
         _text.block("Main risk", risks) if risks else "",
-        _details(result) if details else _text.block(result.trace.headline, []),
-        " ".join(hints),
+        _details(result) if details else "",
+        "\n".join([result.trace.headline] * (not details) + [" ".join(hints)]).rstrip(),
     )
 
 

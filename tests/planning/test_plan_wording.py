@@ -187,6 +187,22 @@ def test_the_summary_and_the_report_lead_with_the_decision(staged):
     assert page.count("<mark>") == page.count("<mark>* keda-tuned") == 1
 
 
+@pytest.mark.parametrize(("replayed", "leads"), [(11.9, False), (12.1, True), (7.9, True)])
+def test_a_replay_unlike_the_log_is_the_first_thing_said(staged, replayed, leads):
+    found = staged(as_logged={"observed": 10.0, "replayed": replayed})
+    summary, page = _summary(found, written=True), report_of(found, "web", b"", b"")
+    assert f"was 10 s in the log, and {replayed} s replayed" in summary
+    for text in summary, found.verdict[0], page.split("<h2>")[1]:
+        assert text.startswith("Replay against the log") == leads
+
+
+@pytest.mark.parametrize(("value", "survives"), [(7, True), (8, False)])
+def test_a_miss_under_slower_service_is_the_main_risk(staged, value, survives):
+    summary = _summary(staged(value), written=True)
+    assert ("Main risk\n  It does NOT survive service 25% slower" not in summary) == survives
+    assert len(summary.splitlines()) <= 25
+
+
 def test_the_figure_has_each_distinct_candidate_and_hindsight(staged):
     axes = mf.plot.trade_off(staged())
     lines = {line.get_label(): line.get_xdata() for line in axes.lines}
