@@ -58,7 +58,7 @@ def comparison_notes(plan: Plan) -> list[str]:
     today = plan.current
     if today and today.held_out.meets_target and not keeps_current(plan):
         if not today.tuning.meets_target:
-            notes.append(f"On the tuning part, today's autoscaler had {seconds(today.tuning.value)}.")
+            notes.append(f"In tuning, today's autoscaler had {seconds(today.tuning.value)}.")
         elif not today.robust:
             notes.append("Today's autoscaler failed some of the harder replays in tuning.")
     return notes + [note for note in plan.notes if note.startswith("Today's")][:1]
