@@ -16,7 +16,7 @@ from mdpfarm._support import Floats, InputError, report
 from mdpfarm._times import first_true
 
 # For each: whether it splits by size, and whether it is optimised.
-STATIC = {
+STATIC: dict[str, tuple[bool, bool]] = {
     "random": (False, False),
     "random-opt": (False, True),
     "sita-e": (True, False),

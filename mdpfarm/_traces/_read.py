@@ -281,7 +281,9 @@ class Reading:
         fields |= self._counts | self._labels
         if server is not None:
             server = column_called("server column", server, list(self._rows.sample))
-        if server := server or (self._service and replica_field(self._rows)):
+        elif self._service:
+            server = replica_field(self._rows)
+        if server:
             fields["replica"] = Field([server], self._replica, "a replica")
         if self._wait:
             fields["wait"] = Field(["Tw"], self._wait, "a time in the queue", optional=True)
