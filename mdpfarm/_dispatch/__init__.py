@@ -6,10 +6,8 @@ from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
     from mdpfarm._dispatch._costs import DISCIPLINES
-    from mdpfarm._dispatch._dispatchers import DISPATCHERS
+    from mdpfarm._dispatch._dispatchers import DISPATCHERS, STATIC
     from mdpfarm._dispatch._queue import Queue
-    from mdpfarm._dispatch._results import Mix, Result, Server
-    from mdpfarm._dispatch._simulate import simulate
-    from mdpfarm._dispatch._splits import STATIC
+    from mdpfarm._dispatch._simulate import Mix, Result, Server, simulate
 else:
     __getattr__ = front_door(__name__)

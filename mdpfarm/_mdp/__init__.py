@@ -12,8 +12,7 @@ if TYPE_CHECKING:
         stationary_law,
     )
     from mdpfarm._mdp._discounted import DiscountedSolution, discounted
-    from mdpfarm._mdp._drn_read import read
-    from mdpfarm._mdp._drn_write import drn_lines, write
+    from mdpfarm._mdp._drn import drn_lines, read, write
     from mdpfarm._mdp._evaluation import evaluate_policy, stationary_distribution
     from mdpfarm._mdp._finite_horizon import FiniteHorizonSolution, finite_horizon
     from mdpfarm._mdp._from_rates import Action, RateModel, from_rates

@@ -8,8 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
 from mdpfarm._mdp._bounds import by_row, changes
-from mdpfarm._mdp._elimination import moves_of
-from mdpfarm._mdp._precise import precise_law
+from mdpfarm._mdp._precise import moves_of, precise_law
 from mdpfarm._mdp._problem import Matrix, stochastic_matrix
 from mdpfarm._support import ConvergenceError, Floats, InputError, Ints
 

@@ -7,11 +7,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from mdpfarm._mdp._band import bandwidths, eliminate_band
 from mdpfarm._mdp._discounted_bounds import unsigned
-from mdpfarm._mdp._krylov import bicgstab
 from mdpfarm._mdp._problem import FiniteMDP, Matrix, owners
-from mdpfarm._support import ConvergenceError, Floats, Indices, Ints, kernel
+from mdpfarm._support import ConvergenceError, Floats, Indices, Ints, inlined, kernel
 
 # Sweeps run in compiled batches of about this many steps, so that Ctrl-C is heard between them.
 _BATCH_WORK = 50_000_000
@@ -196,3 +194,120 @@ def _sweeps(
                 )
         values, new = new, values
     return values, low, high, done
+
+
+# Discounted values of a chain that moves only between states with nearby numbers.
+
+
+@kernel
+def bandwidths(states: Ints, ends: Indices, to: Indices, widest: int) -> tuple[int, int]:
+    """The longest moves to a lower and to a higher state; or any that add up past `widest`."""
+    below = above = 0
+    for pair in range(len(states)):
+        for entry in range(ends[pair], ends[pair + 1]):
+            below, above = (
+                max(below, states[pair] - to[entry]),
+                max(above, to[entry] - states[pair]),
+            )
+        if below + above > widest:
+            break
+    return below, above
+
+
+@kernel
+def eliminate_band(
+    ends: Indices,
+    to: Indices,
+    chance: Floats,
+    discount: float,
+    values: Floats,
+    band: Floats,
+    below: int,
+) -> Floats:
+    """Elimination without subtraction: a pivot is the chance of stopping plus that of moving on."""
+    size, above = len(values), band.shape[1] - below - 1
+    stops = np.full(size, 1 - discount)
+    for state in range(size):
+        for entry in range(ends[state], ends[state + 1]):
+            band[state, below + to[entry] - state] += discount * chance[entry]
+    for state in range(size):
+        reach, pivot = min(above, size - 1 - state), stops[state]
+        for step in range(1, reach + 1):
+            pivot += band[state, below + step]
+        band[state, below] = pivot
+        for down in range(1, min(below, size - 1 - state) + 1):
+            share = band[state + down, below - down] / pivot
+            if share > 0:
+                stops[state + down] += share * stops[state]
+                values[state + down] += share * values[state]
+                for step in range(1, reach + 1):
+                    band[state + down, below - down + step] += share * band[state, below + step]
+    for state in range(size - 1, -1, -1):
+        for step in range(1, min(above, size - 1 - state) + 1):
+            values[state] += band[state, below + step] * values[state + step]
+        values[state] /= band[state, below]
+    return values
+
+
+# BiCGSTAB for v = c + discount P v. On a slow chain it needs far fewer products than sweeps do.
+
+
+@kernel
+def bicgstab(
+    costs: Floats,
+    ends: Indices,
+    to: Indices,
+    chance: Floats,
+    discount: float,
+    most: int,
+    shrink: float,
+) -> tuple[Floats, float, int]:
+    """The values, their squared residual as a share of that of zero, and the products taken.
+
+    It need not converge, so the caller must look at that share.
+    """
+    size = len(costs)
+    values, residual, direction = np.zeros(size), costs.copy(), costs.copy()
+    image, second = np.empty(size), np.empty(size)
+    first = overlap = left = (costs * costs).sum()
+    done = 0
+    while done + 2 <= most and left > shrink * shrink * first:
+        step = overlap / _apply(ends, to, chance, discount, direction, image, costs)[0]
+        for state in range(size):
+            residual[state] -= step * image[state]
+        along, length = _apply(ends, to, chance, discount, residual, second, residual)
+        weight, last = (along / length if length else 0.0), overlap
+        overlap = left = 0.0
+        for state in range(size):
+            values[state] += step * direction[state] + weight * residual[state]
+            residual[state] -= weight * second[state]
+            overlap += costs[state] * residual[state]
+            left += residual[state] * residual[state]
+        turn = overlap / last * step / weight
+        for state in range(size):
+            direction[state] = residual[state] + turn * (direction[state] - weight * image[state])
+        done += 2
+    return values, left / first, done
+
+
+@inlined
+def _apply(
+    ends: Indices,
+    to: Indices,
+    chance: Floats,
+    discount: float,
+    vector: Floats,
+    out: Floats,
+    other: Floats,
+) -> tuple[float, float]:
+    """Put (I - discount P) `vector` in `out`. Returns its products with `other` and itself."""
+    along = length = 0.0
+    for state in range(len(vector)):
+        total = 0.0
+        for entry in range(ends[state], ends[state + 1]):
+            total += chance[entry] * vector[to[entry]]
+        result = vector[state] - discount * total
+        out[state] = result
+        along += result * other[state]
+        length += result * result
+    return along, length

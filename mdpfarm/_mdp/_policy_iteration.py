@@ -1,13 +1,25 @@
 """Howard's policy iteration, in the form that allows several recurrent classes."""
 
 import contextlib
+import math
+from decimal import Decimal
+from typing import Any
 
 import numpy as np
 
-from mdpfarm._mdp._bounds import cost_bounds, relative_width
+from mdpfarm._mdp._bounds import by_row, changes, cost_bounds, lasting_pairs, relative_width
 from mdpfarm._mdp._chains import closed_classes, gain_and_bias, one_class
 from mdpfarm._mdp._evaluation import PolicyLike, policy_pairs
-from mdpfarm._mdp._precise_iteration import precise_optimum
+from mdpfarm._mdp._precise import (
+    decimals,
+    digit_steps,
+    long_gain_and_bias,
+    noise_of,
+    precision,
+    resolved,
+    rounded,
+    vanishes,
+)
 from mdpfarm._mdp._problem import FiniteMDP, least_by_state
 from mdpfarm._mdp._solution import MDPSolution, solution, start_matters
 from mdpfarm._support import ConvergenceError, Floats, Ints, real, report, whole
@@ -114,3 +126,75 @@ def _improved(mdp: FiniteMDP, policy: Ints, gain: Floats, bias: Floats) -> Ints:
         values[ahead > least[mdp.states] + slack] = np.inf
     least, pairs = least_by_state(mdp, values)
     return np.where(least < values[policy] - _NOISE * (abs(bias) + abs(gain)), pairs, policy)
+
+
+# Policy iteration in decimals, as long as the MDP needs.
+
+# The digits set aside for a run of rare moves: this many of the rarest, one after another.
+_RUN = 20
+
+Optimum = tuple[Ints, Floats, Floats, tuple[float, float], int]
+
+
+def precise_optimum(
+    mdp: FiniteMDP, policy: Ints, tolerance: float, done: int, limit: int
+) -> Optimum:
+    """The best policy from `policy` on, its gain and bias, bounds, and the iterations in all."""
+    rows, costs = mdp.transitions, decimals(mdp.costs)
+    chance, lasting = decimals(rows.data), lasting_pairs(mdp)
+    slack = decimals([tolerance / 4])[0]
+    rarest = least_by_state(mdp, np.minimum.reduceat(rows.data, rows.indptr[:-1]))[0]
+    for digits in digit_steps(mdp.costs, -np.log10(np.sort(rarest)[:_RUN]).sum()):
+        seen: set[bytes] = set()
+        while policy.tobytes() not in seen:
+            report(f"Policy iteration on {mdp.size:,} states, to {digits} digits")
+            seen.add(policy.tobytes())
+            chain = rows[policy]
+            classes = closed_classes(chain)
+            recurrent = policy[np.concatenate(classes)]
+            gain, bias = long_gain_and_bias(chain, mdp.costs[policy], classes, digits)
+            with precision(digits + 20 + max(abs(bias).max().adjusted() - _size(costs), 0)):
+                noise = noise_of(mdp.costs, digits)
+                residual = costs + by_row(rows, changes(rows, mdp.states, chance, bias))
+                drift = by_row(rows, changes(rows, mdp.states, chance, gain))
+                better = _precisely_improved(mdp, policy, drift, residual, noise)
+                bounds = _bounds(mdp, lasting, recurrent, residual, noise)
+                exact = any(gain) or bounds[0] == bounds[1] or vanishes(noise)
+                stable = np.array_equal(better, policy)
+                near = residual[policy].max() - residual.min() + noise < slack * abs(gain).min()
+                if near or (stable and exact and resolved(gain, mdp.costs[recurrent], noise)):
+                    return policy, rounded(gain), rounded(bias), bounds, done
+            policy, done = better, done + (not stable)
+            if done > limit:
+                raise ConvergenceError(
+                    f"after {limit} iterations, the policy is still improving. "
+                    "Raise max_iterations, or use another method."
+                )
+    raise ConvergenceError(
+        f"policy iteration can't tell the best actions apart with {digits} digits. "
+        "Drop the rarest moves from the MDP."
+    )
+
+
+def _size(costs: Any) -> int:
+    return int(abs(costs).max().adjusted())
+
+
+def _precisely_improved(
+    mdp: FiniteMDP, policy: Ints, drift: Any, residual: Any, noise: Any
+) -> Ints:
+    """Move toward cheaper classes; only where that gains nothing, improve on the bias."""
+    least, pairs = least_by_state(mdp, drift)
+    if (least < -noise).any():
+        return np.where(least < -noise, pairs, policy)
+    least, pairs = least_by_state(mdp, np.where(drift > noise, residual.max(), residual))
+    return np.where(least < residual[policy] - noise, pairs, policy)
+
+
+def _bounds(
+    mdp: FiniteMDP, lasting: Any, recurrent: Ints, residual: Any, noise: Decimal
+) -> tuple[float, float]:
+    """Floats below the least optimal cost of any state, and above the policy's greatest."""
+    low = math.nextafter(float(residual[lasting].min() - noise), -math.inf)
+    high = math.nextafter(float(residual[recurrent].max() + noise), math.inf)
+    return max(low, float(mdp.costs[lasting].min())), min(high, float(mdp.costs[recurrent].max()))

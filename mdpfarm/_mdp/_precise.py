@@ -2,16 +2,183 @@
 
 import contextlib
 import decimal
+import heapq
+import inspect
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from mdpfarm._mdp._bounds import by_row, changes
-from mdpfarm._mdp._elimination import QUICK_WORK, Elimination, Ordering, decimals, diagonal_lu
 from mdpfarm._mdp._problem import Matrix
-from mdpfarm._support import Floats, Ints
+from mdpfarm._support import ConvergenceError, Floats, Ints, kernel, require_memory
+
+# Gaussian elimination without subtraction (Grassmann, Taksar and Heyman), on sparse chains.
+#
+# States are removed one by one, and the moves through each are added to those of the others. A
+# pivot is the sum of the moves that leave a state, never 1 minus the chance of staying, so each
+# result has a small relative error however rare a move is. One state of each recurrent class, its
+# anchor, stays.
+#
+# The kernels run compiled on floats, and as plain Python on decimals of any length.
+
+# Multiplications in decimals: the first take about as long as loading a kernel, the last a minute.
+QUICK_WORK = 300_000
+_MOST_WORK = 200_000_000
+# Above this pivot, what underflows is too small to matter.
+_LEAST_PIVOT = 1e-150
+
+
+def decimals(values: Any) -> Any:
+    """The same numbers exactly, as an array of `Decimal`."""
+    return np.frompyfunc(Decimal, 1, 1)(np.asarray(values).astype(object))
+
+
+def moves_of(chain: Matrix) -> tuple[Matrix, Floats]:
+    """The chain without its diagonal, and each state's chance of leaving."""
+    moves = sparse.csr_array(chain - sparse.diags_array(chain.diagonal()))
+    return moves, moves @ np.ones(chain.shape[0])
+
+
+def diagonal_lu(system: Any) -> Any:
+    """The LU factors of a diagonally dominant matrix, with its diagonal as the pivots."""
+    return splu(sparse.csc_array(system), diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+
+class Ordering:
+    """An order of removal that keeps a chain sparse, with a much visited anchor in each class."""
+
+    def __init__(self, chain: Matrix, classes: list[Ints]) -> None:
+        self.moves, self.leaving = moves_of(chain)
+        # A slightly discounted chain has the same pattern, and is never near singular.
+        scale = np.where(self.leaving > 0, np.maximum(self.leaving, 1e-200), 1.0)
+        jumps = sparse.diags_array(1 / scale) @ self.moves
+        rough = diagonal_lu(sparse.eye_array(len(scale)) * (1 + 1e-9) - jumps)
+        visits = rough.solve(np.ones(len(scale)), "T")
+        self.anchors = np.array([part[visits[part].argmax()] for part in classes])
+        order = np.argsort(rough.perm_c)
+        self.free = order[~np.isin(order, self.anchors)]
+        self.entries = int(rough.nnz)
+        self.work = float(np.diff(rough.L.indptr) @ np.bincount(rough.U.indices).astype(float))
+
+
+class Elimination:
+    """A chain reduced to its anchors, in floats or in decimals of the current precision."""
+
+    def __init__(self, ordering: Ordering, kind: type) -> None:
+        if kind is Decimal and ordering.work > _MOST_WORK:
+            raise ConvergenceError(
+                f"a chain of {len(ordering.leaving):,} states has moves too rare for double "
+                "precision, and is too large for longer numbers. Merge states or drop rare moves."
+            )
+        self._numbers = decimals if kind is Decimal else lambda values: np.array(values, float)
+        self._run: Any = inspect.unwrap if kind is Decimal else lambda compiled: compiled
+        self._order = np.concatenate((ordering.free, ordering.anchors))
+        self._free = len(ordering.free)
+        moves = ordering.moves[self._order][:, self._order]
+        given = moves.indptr.astype(np.int64), moves.indices.astype(np.int64)
+        size, room = len(self._order), ordering.entries
+        while True:
+            room *= 2
+            require_memory(f"solving a chain of {size:,} states", 16 * room, "Use fewer states")
+            row = self._numbers(np.zeros(size))
+            marks, to = np.zeros(2 * size + 1, np.int64), np.empty(room, np.int64)
+            self._factors = marks, to, np.empty(room, row.dtype), row.copy()
+            least = self._numbers([0.0 if kind is Decimal else _LEAST_PIVOT])[0]
+            chance = self._numbers(moves.data)
+            done = self._run(_reduce)(*given, chance, self._free, least, row, *self._factors)
+            if done < 0:
+                raise FloatingPointError("a pivot is too small for floats")
+            if done:
+                break
+
+    def solve(self, costs: Any, ends: Any) -> Any:
+        """The expected sum of `costs` until an anchor is reached, plus that anchor's `ends`."""
+        values = costs[self._order]
+        values[self._free :] = ends
+        self._run(_substitute)(*self._factors, self._free, values)
+        return values[np.argsort(self._order)]
+
+    def visits(self) -> Any:
+        """The visits to each state for one visit to its class's anchor."""
+        values = self._numbers(1.0 * (np.arange(len(self._order)) >= self._free))
+        self._run(_spread)(*self._factors[:3], values)
+        return values[np.argsort(self._order)]
+
+
+@kernel
+def _reduce(
+    ends: Ints,
+    targets: Ints,
+    chance: Any,
+    free: int,
+    least: Any,
+    row: Any,
+    marks: Ints,
+    to: Ints,
+    factor: Any,
+    pivot: Any,
+) -> int:
+    """Returns 1 when done, 0 when out of room, and -1 at a pivot of `least` or less.
+
+    Row i's multipliers start at marks[2i], and the moves that it has left at marks[2i + 1].
+    """
+    zero, used, seen = row[0], 0, np.full(len(row), -1)
+    for i in range(len(row)):
+        waiting = [len(row)]
+        seen[i] = i
+        for entry in range(ends[i], ends[i + 1]):
+            j = targets[entry]
+            row[j] += chance[entry]
+            if seen[j] != i:
+                seen[j] = i
+                heapq.heappush(waiting, j)
+        marks[2 * i + 1] = used
+        while len(waiting) > 1:
+            if used == len(to):
+                return 0
+            k = heapq.heappop(waiting)
+            weight, row[k] = row[k], zero
+            if k < min(i, free):
+                weight /= pivot[k]
+                marks[2 * i + 1] = used + 1
+                for entry in range(marks[2 * k + 1], marks[2 * k + 2]):
+                    j = to[entry]
+                    row[j] += weight * factor[entry]
+                    if seen[j] != i:
+                        seen[j] = i
+                        heapq.heappush(waiting, j)
+            else:
+                pivot[i] += weight
+            to[used], factor[used] = k, weight
+            used += 1
+        row[i], marks[2 * i + 2] = zero, used
+        if i < free and not pivot[i] > least:
+            return -1
+    return 1
+
+
+@kernel
+def _substitute(marks: Ints, to: Ints, factor: Any, pivot: Any, free: int, values: Any) -> None:
+    for i in range(free):
+        for entry in range(marks[2 * i], marks[2 * i + 1]):
+            values[i] += factor[entry] * values[to[entry]]
+    for i in range(free - 1, -1, -1):
+        for entry in range(marks[2 * i + 1], marks[2 * i + 2]):
+            values[i] += factor[entry] * values[to[entry]]
+        values[i] /= pivot[i]
+
+
+@kernel
+def _spread(marks: Ints, to: Ints, factor: Any, values: Any) -> None:
+    for i in range(len(values) - 1, -1, -1):
+        for entry in range(marks[2 * i], marks[2 * i + 1]):
+            values[to[entry]] += factor[entry] * values[i]
+
+
+# A chain's gain, bias and law where LU in double precision can't be trusted.
 
 # Floats will do while costs of both signs cancel to no less than this share of their size.
 _CANCELLATION = 1e-3

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mdpfarm._mdp._arrays import pairs_from_arrays
 from mdpfarm._support import Columns, Floats, InputError, Ints, Tabular, shown
 
 Matrix = sparse.csr_array
@@ -156,3 +155,193 @@ def owners(mdp: FiniteMDP) -> Matrix:
     """The matrix with a 1 where a state (row) owns a pair (column)."""
     pairs = len(mdp.states)
     return sparse.csr_array((np.ones(pairs), (mdp.states, np.arange(pairs))), (mdp.size, pairs))
+
+
+# From one transition matrix for each action, the toolboxes' form, to state-action pairs.
+
+
+class Pairs(NamedTuple):
+    """The allowed pairs, ordered by state and then by action."""
+
+    states: Ints
+    actions: Ints
+    costs: Floats
+    transitions: sparse.csr_array
+
+
+def pairs_from_arrays(transitions: Any, payoffs: Any, sign: int) -> Pairs:
+    """`payoffs` are costs if `sign` is 1, and rewards if it is -1. No argument is changed."""
+    name = "costs" if sign > 0 else "rewards"
+    try:
+        stacked, precision = _stacked("transitions", transitions)
+        size = stacked.shape[1]
+        states, actions = np.divmod(np.arange(stacked.shape[0]), stacked.shape[0] // size)
+        rows = actions * size + states
+        costs = sign * _payoff_by_row(name, payoffs, stacked)[rows] + 0.0
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"transitions or {name} isn't an array of numbers ({error}). Give transitions the "
+            f"shape (actions, states, states), and {name} the shape (states, actions)."
+        ) from None
+    allowed = _allowed(name, sign, states, actions, costs)
+    pairs = Pairs(states[allowed], actions[allowed], costs[allowed], stacked[rows[allowed]])
+    _normalise(pairs, precision)
+    return pairs
+
+
+def _stacked(name: str, given: Any) -> tuple[sparse.csr_array, Floats]:
+    """A copy with action a and state s in row a S + s, and the precision of each action's type."""
+    if _is_sparse(given) and given.ndim == 3:
+        _require_square(name, given.shape)
+        count, size, _ = given.shape
+        action, state, target = given.coords
+        where = (action.astype(np.int64) * size + state, target)
+        stacked = sparse.csr_array((_floats(given.data), where), (count * size, size))
+        precision = [_precision(given)] * count
+    else:
+        matrices = _matrices(name, given)
+        precision = [_precision(matrix) for matrix in matrices]
+        blocks = [sparse.csr_array(_floats(matrix)) for matrix in matrices]
+        stacked = sparse.csr_array(sparse.vstack(blocks, format="csr"), copy=len(blocks) == 1)
+    if max(stacked.nnz, *stacked.shape) < 2**31:  # Shorter indices make every sweep quicker.
+        stacked.indices = stacked.indices.astype(np.int32, copy=False)
+        stacked.indptr = stacked.indptr.astype(np.int32, copy=False)
+    stacked.sum_duplicates()
+    stacked.eliminate_zeros()
+    return stacked, np.array(precision)
+
+
+def _matrices(name: str, given: Any) -> list[Any]:
+    """The matrix of each action."""
+    if _is_sparse(given):
+        _require_square(name, given.shape)
+    if isinstance(given, dict | str):
+        raise InputError(f"{name} is a {type(given).__name__}. Give a list of matrices.")
+    matrices = [each if _is_sparse(each) else np.asarray(each) for each in given]
+    shapes = sorted({matrix.shape for matrix in matrices})
+    if len(shapes) > 1:
+        raise InputError(
+            f"{name} holds matrices of shapes {shapes[0]} and {shapes[-1]}. Give every action a "
+            "matrix of shape (states, states)."
+        )
+    _require_square(name, (len(matrices), *(shapes[0] if shapes else ())))
+    return matrices
+
+
+def _require_square(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) == 3 and shape[1] == shape[2] and 0 not in shape:
+        return
+    remedy = "Give one square matrix for each action."
+    if len(shape) == 3 and shape[0] == shape[2] != 0:
+        remedy = f"For QuantEcon's (states, actions, states), give np.swapaxes({name}, 0, 1)."
+    elif len(shape) == 3 and shape[0] == shape[1] != 0:
+        remedy = f"For (states, states, actions), give np.moveaxis({name}, 2, 0)."
+    elif len(shape) == 2:
+        remedy = (
+            "Put a single action's matrix in a list. With one row for each state-action pair, "
+            "use FiniteMDP(states=, costs=, transitions=)."
+        )
+    raise InputError(f"{name} has shape {shape}, not (actions, states, states). {remedy}")
+
+
+def _is_sparse(array: Any) -> bool:
+    return sparse.issparse(array)
+
+
+def _floats(array: Any) -> Any:
+    if array.dtype.kind not in "biufO":
+        raise TypeError(f"it holds {array.dtype}")
+    return array.astype(float, copy=False)
+
+
+def _precision(array: Any) -> float:
+    return float(np.finfo(array.dtype if array.dtype.kind == "f" else float).eps)
+
+
+def _payoff_by_row(name: str, given: Any, stacked: sparse.csr_array) -> Floats:
+    """The expected payoff of each row of `stacked`."""
+    size = stacked.shape[1]
+    count = stacked.shape[0] // size
+    shape: tuple[int, ...]
+    if _has_three_axes(given):
+        by_move = _stacked(name, given)[0]
+        if by_move.shape == stacked.shape:
+            return _expected(by_move, stacked)
+        shape = (by_move.shape[0] // by_move.shape[1], by_move.shape[1], by_move.shape[1])
+    else:
+        table = _floats(given.toarray() if _is_sparse(given) else np.asarray(given))
+        shape = table.shape
+        if shape == (size, count):
+            return np.ravel(table.T)
+        if shape == (size,):
+            return np.tile(table, count)
+    turn = f" Give {name}.T." if shape[::-1] == (size, count) else ""
+    raise InputError(
+        f"{name} has shape {shape}, but there are {size} states and {count} actions. Use the "
+        f"shape {(size, count)}, {(size,)} or {(count, size, size)}.{turn}"
+    )
+
+
+def _has_three_axes(given: Any) -> bool:
+    if isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object):
+        return len(given) > 0 and np.ndim(next(iter(given))) == 2
+    return np.ndim(given) == 3
+
+
+def _expected(by_move: sparse.csr_array, stacked: sparse.csr_array) -> Floats:
+    """Each row's mean payoff. That of a move which can't happen is ignored."""
+    rows, targets = stacked.tocoo().coords
+    count = stacked.shape[0]
+    sums = np.bincount(rows, stacked.data, count)
+    with np.errstate(all="ignore"):
+        means = np.bincount(rows, stacked.data * by_move[rows, targets], count) / sums
+        # A row that isn't a distribution is refused later, unless its payoffs forbid it.
+        return np.where(sums > 0, means, by_move @ np.ones(by_move.shape[1]))
+
+
+def _allowed(name: str, sign: int, states: Ints, actions: Ints, costs: Floats) -> Any:
+    """Which pairs are allowed, having checked the costs."""
+    if not (costs > -np.inf).all():
+        pair = np.argmin(costs > -np.inf)
+        raise InputError(
+            f"{name} is {sign * costs[pair]} for action {actions[pair]} in state {states[pair]}. "
+            f"Use a finite number, or {sign * np.inf} to forbid the action."
+        )
+    allowed = costs < np.inf
+    choices = np.bincount(states, allowed)
+    if not choices.all():
+        raise InputError(
+            f"{name} is {sign * np.inf} for every action in state {choices.argmin()}. Allow at "
+            "least one, such as staying there."
+        )
+    return allowed
+
+
+def _normalise(pairs: Pairs, precision: Floats) -> None:
+    """Check the rows, and rescale those that miss 1 only by the rounding of a short float type."""
+    matrix, lengths = pairs.transitions, np.diff(pairs.transitions.indptr)
+
+    def row_of(pair: Any) -> str:
+        return f"the row of action {pairs.actions[pair]} in state {pairs.states[pair]}"
+
+    if not (matrix.data > 0).all():
+        entry = np.argmin(matrix.data > 0)
+        raise InputError(
+            f"{row_of(np.searchsorted(matrix.indptr, entry, 'right') - 1)} holds "
+            f"{shown(float(matrix.data[entry]))}. Use probabilities from 0 to 1."
+        )
+    sums = matrix @ np.ones(matrix.shape[1])
+    rounding = np.minimum(precision[pairs.actions] * (4 + np.sqrt(lengths)), 5e-3)
+    wrong = abs(sums - 1) > np.maximum(rounding, 1e-10)
+    if wrong.any():
+        pair = np.argmax(wrong)
+        remedy = "Make each row sum to 1: entry [a, s, t] is the chance of going from s to t."
+        if sums[pair] == 0:
+            remedy = "To forbid the action, give it a reward of -inf or a cost of inf."
+        elif abs(sums[pair] - 1) < 1e-3:
+            remedy = "If that is rounding, divide each row by its sum."
+        raise InputError(f"{row_of(pair)} sums to {float(sums[pair])!r}. {remedy}")
+    if (rounding > 1e-10).any():
+        matrix.data /= np.repeat(np.where(rounding > 1e-10, sums, 1.0), lengths)

@@ -6,7 +6,16 @@ from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
     from mdpfarm._model._clock import cycle_ticks, cycle_time, rates_in_tick, setup_ticks
-    from mdpfarm._model._costs import Prices, Scaled, beta_meaning, prices_for, require_farm, scaled
+    from mdpfarm._model._costs import (
+        Metrics,
+        Prices,
+        Scaled,
+        beta_meaning,
+        metrics_from,
+        prices_for,
+        require_farm,
+        scaled,
+    )
     from mdpfarm._model._curve_file import curve_keys
     from mdpfarm._model._declaration import (
         UNBOUNDED,
@@ -21,11 +30,25 @@ if TYPE_CHECKING:
     )
     from mdpfarm._model._erlang import REACH, erlang_b
     from mdpfarm._model._farm import (
+        BURSTS,
+        CLOCK,
         CLOCK_KEYS,
+        CONSTANT,
+        CURVE,
         FILE_VERSION,
+        MAX_STARTING,
+        NO_CANCEL,
+        ON_A_CLOCK,
+        SLEEP,
+        SLOTS,
         WIDEST_RATIO,
         Farm,
+        described,
+        features,
         jobs_in_service,
+        most_starting,
+        require_only,
+        unused_keys,
     )
     from mdpfarm._model._farm_file import (
         FARM_KEYS,
@@ -36,24 +59,7 @@ if TYPE_CHECKING:
         load_farm,
         overridden,
     )
-    from mdpfarm._model._farm_names import CONSTANT
-    from mdpfarm._model._features import (
-        BURSTS,
-        CLOCK,
-        CURVE,
-        MAX_STARTING,
-        NO_CANCEL,
-        ON_A_CLOCK,
-        SLEEP,
-        SLOTS,
-        described,
-        features,
-        most_starting,
-        require_only,
-        unused_keys,
-    )
     from mdpfarm._model._markov_modulated import MarkovModulated
-    from mdpfarm._model._metrics import Metrics, metrics_from
     from mdpfarm._model._tick_choice import fitting_setup_time, require_clock_for_curve
 else:
     __getattr__ = front_door(__name__)

@@ -2,21 +2,22 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import InitVar, dataclass
 from typing import TYPE_CHECKING, Any, cast
 
 from mdpfarm._model._clock import check_clock
 from mdpfarm._model._curve import checked_curve, mean_rate, with_mean
-from mdpfarm._model._farm_names import CONSTANT, checked_number, own_names
-from mdpfarm._model._features import BURSTS, CURVE, NO_CANCEL, SLEEP
 from mdpfarm._support import (
     Displayed,
     InputError,
     PathLike,
     UnstableError,
+    Unused,
+    rate_value,
     real,
     shown,
+    time_value,
     toml_document,
     whole,
     write_atomically,
@@ -24,6 +25,168 @@ from mdpfarm._support import (
 
 if TYPE_CHECKING:
     from mdpfarm._model._markov_modulated import MarkovModulated
+
+# The assumptions that a farm can drop, by the names that messages give them.
+
+SLOTS, MAX_STARTING, NO_CANCEL = "--slots", "--max-starting", "--no-cancel"
+BURSTS, SLEEP = "bursty traffic", "a sleep state"
+CLOCK, CURVE = "constant setups (--tick)", "a load curve (--load-curve)"
+ON_A_CLOCK = SLOTS, MAX_STARTING, NO_CANCEL, CURVE, CLOCK  # the features that go with a tick
+
+
+def most_starting(farm: "Farm") -> int:
+    """The most setups that can run at once."""
+    return min(farm.max_starting or farm.servers, farm.servers)
+
+
+def features(farm: "Farm") -> list[str]:
+    """The assumptions that the farm drops, as messages name them."""
+    dropped = {
+        SLOTS: farm.slots > 1,
+        MAX_STARTING: most_starting(farm) < farm.servers,
+        NO_CANCEL: not farm.cancel,
+        SLEEP: farm.sleep_wake_rate,
+        BURSTS: farm.phases,
+        CURVE: farm.load_curve,
+        CLOCK: farm.tick,
+    }
+    return [name for name, used in dropped.items() if used]
+
+
+def unused_keys(
+    farm: "Farm", *, sleeps: object = False, follows_farm: bool = True, starts: bool = True
+) -> list[Unused]:
+    """The farm's keys that can go unused, for `warn_unused`.
+
+    A policy that `follows_farm` uses the farm's sleep state, if there is one. One that `sleeps` has
+    a wake rate of its own. One that `starts` servers needs setups.
+    """
+    wakes, fixed = farm.sleep_wake_rate, "no policy here starts or stops a server"
+    return [
+        (
+            "sleep_power",
+            farm.sleep_power and not (sleeps or (wakes and follows_farm)),
+            "no server sleeps here",
+        ),
+        (
+            "sleep_wake_rate",
+            wakes and not follows_farm,
+            "no policy here uses the farm's sleep state",
+        ),
+        (
+            "max_starting",
+            (farm.max_starting or 0) >= farm.servers,
+            "it lets every server start at once",
+        ),
+        ("max_starting", farm.max_starting and not starts, fixed),
+        ("cancel", not farm.cancel and not starts, fixed),
+    ]
+
+
+def described(farm: "Farm") -> str:
+    """The assumptions that it drops, as the end of a list for people to read."""
+    rates = farm.phases.rates if farm.phases else ()
+    curve = farm.load_curve or (0.0,)
+    words = {
+        SLOTS: f"{farm.slots} slots",
+        MAX_STARTING: f"at most {farm.max_starting} starting",
+        NO_CANCEL: "no cancelling",
+        SLEEP: f"wake rate {farm.sleep_wake_rate or 0:.4g}",
+        BURSTS: f"phases at rates {' and '.join(f'{rate:.4g}' for rate in rates)}",
+        CURVE: f"a load curve of {len(curve)} steps of {farm.load_step or 0:.6g} "
+        f"(rates {min(curve):.4g} to {max(curve):.4g})",
+        CLOCK: f"constant setups, tick {farm.tick or 0:.6g}",
+    }
+    return "".join(f", {words[name]}" for name in features(farm))
+
+
+def require_only(farm: "Farm", what: str, *supported: str, remedy: str = "Leave it out") -> None:
+    """Refuse, by name, a feature that `what` doesn't support."""
+    for name in features(farm):
+        if name not in supported:
+            raise InputError(f"{what} doesn't support {name}. {remedy}.")
+
+
+# The other names that describe a farm: times in place of rates, and the keys of its traffic.
+
+RATE_OF_TIME = {"service_time": "service_rate", "setup_time": "setup_rate"}
+BURST = "burst_ratio", "burst_time", "calm_time"
+PHASES = "phase_rates", "phase_generator"
+CONSTANT, EXPONENTIAL = "deterministic", "exponential"
+
+
+def own_names(values: Mapping[str, Any], usual: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `Farm` as its fields. One that is the `usual` object was left out."""
+    fields = {name: values[name] for name in usual}
+
+    def require_alone(name: str, other: str) -> None:
+        if fields[name] is not usual[name] and fields[name] is not None:
+            raise both_given(name, fields[name], other, values[other])
+
+    for time, rate in RATE_OF_TIME.items():
+        if values[time] is not None:
+            require_alone(rate, time)
+            fields[rate] = 1 / checked_number(time, values[time])
+    if fields["setup_rate"] is None:
+        raise InputError("the farm has no setup rate. Give setup_time or setup_rate.")
+    if burst := [name for name in BURST if values[name] is not None]:
+        require_alone("phases", burst[0])
+        fields["phases"] = phases_from({name: checked_number(name, values[name]) for name in burst})
+    if values["setup"] is not None and checked_setup(values["setup"]) == EXPONENTIAL:
+        if fields["tick"] not in (None, usual["tick"]):
+            raise InputError(
+                f"tick {shown(fields['tick'])} makes setups constant, but setup is {EXPONENTIAL}. "
+                "Keep one."
+            )
+        fields["tick"] = None
+    return fields
+
+
+def checked_setup(law: object) -> object:
+    """The name of a law of setup times for which there are exact results."""
+    if law not in (CONSTANT, EXPONENTIAL):
+        raise InputError(
+            f"setup {shown(law)} has no exact result. Use {CONSTANT} or {EXPONENTIAL}, "
+            "with --setup-time for its length; simulate takes other laws."
+        )
+    return law
+
+
+def checked_number(key: str, value: object) -> float:
+    """A time, a rate or a plain number, as the key's name says. The first two can have units."""
+    name = key.replace("_", " ")
+    if key.endswith("_time") or key in ("tick", "load_step"):
+        return time_value(name, value)
+    if key.endswith("_rate"):
+        return rate_value(name, value)
+    return real(name, value, zero=key.endswith("_power"))
+
+
+def both_given(name: str, value: object, other: str, other_value: object) -> InputError:
+    """The error for two ways to say one thing."""
+    return InputError(
+        f"{name.replace('_', ' ')} {shown(value)} and {other.replace('_', ' ')} "
+        f"{shown(other_value)} are both given. Keep one."
+    )
+
+
+def phases_from(values: dict[str, Any]) -> Any:
+    """Take the traffic's keys out of `values`."""
+    from mdpfarm._model._markov_modulated import MarkovModulated  # NumPy is slow to load.
+
+    given = {key: values.pop(key) for key in (*BURST, *PHASES) if key in values}
+    if tuple(given) == PHASES:
+        return MarkovModulated(rates=given["phase_rates"], generator=given["phase_generator"])
+    if tuple(given) != BURST:
+        raise InputError(
+            f"{' and '.join(given)} can't describe the traffic. Give all of burst_ratio, "
+            "burst_time and calm_time; or in a file, phase_rates and phase_generator."
+        )
+    ratio, burst, calm = given.values()
+    return MarkovModulated.two_phase(low=1, high=ratio, low_time=calm, high_time=burst)
+
+
+# The server farm.
 
 FILE_VERSION = 1
 # Rates further apart than this overflow or drown in the solvers' products of rates.

@@ -6,13 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from mdpfarm._model._curve_file import curve_keys
-from mdpfarm._model._farm import FILE_VERSION, Farm, checked_farm_value
-from mdpfarm._model._farm_names import (
+from mdpfarm._model._farm import (
     BURST,
     EXPONENTIAL,
+    FILE_VERSION,
     PHASES,
     RATE_OF_TIME,
+    Farm,
     both_given,
+    checked_farm_value,
     checked_setup,
     phases_from,
 )

@@ -4,8 +4,7 @@ import dataclasses
 import math
 
 from mdpfarm._model._clock import cycle_time, fits, nearest_steps
-from mdpfarm._model._farm import Farm
-from mdpfarm._model._features import CURVE
+from mdpfarm._model._farm import CURVE, Farm
 from mdpfarm._support import InputError, shown
 
 # The cost falls like 1 / (ticks in a setup), so more than this gain little.

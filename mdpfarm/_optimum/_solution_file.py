@@ -20,8 +20,7 @@ import numpy as np
 
 from mdpfarm._engines import REST, Grid, LongRun, Solved, Task
 from mdpfarm._model import UNBOUNDED, Model
-from mdpfarm._optimum._decisions import Decisions
-from mdpfarm._optimum._model_solution import ModelSolution
+from mdpfarm._optimum._model_solution import Decisions, ModelSolution
 from mdpfarm._support import (
     ConvergenceError,
     InputError,

@@ -13,29 +13,33 @@ if TYPE_CHECKING:
         rules_for,
         stand_in,
     )
-    from mdpfarm._policies._clock_rules import (
-        ClockRules,
-        clock_decision,
-        clock_decisions,
-        last_change,
-    )
     from mdpfarm._policies._clocked import Clocked
     from mdpfarm._policies._families import (
         AlwaysOn,
         BulkSetup,
+        DelayedOff,
+        OneAtATime,
         Optimal,
         ReserveBlock,
+        Setup,
+        Sleep,
         StaggeredThreshold,
         Static,
     )
-    from mdpfarm._policies._graph import State, chain_graph
     from mdpfarm._policies._list import FAMILIES
-    from mdpfarm._policies._on_clock import ClockPolicy, clock_rules, runs_on_clock
+    from mdpfarm._policies._on_clock import (
+        ClockPolicy,
+        ClockRules,
+        Schedule,
+        SquareRoot,
+        clock_decision,
+        clock_decisions,
+        clock_rules,
+        last_change,
+        runs_on_clock,
+    )
     from mdpfarm._policies._own import Family, Rule
-    from mdpfarm._policies._reactive import DelayedOff, OneAtATime, Setup, Sleep
-    from mdpfarm._policies._rules import NEVER, Rules, bulk_rules, visited_rows
-    from mdpfarm._policies._schedule import Schedule
-    from mdpfarm._policies._square_root import SquareRoot
+    from mdpfarm._policies._rules import NEVER, Rules, State, bulk_rules, chain_graph, visited_rows
     from mdpfarm._policies._table import Line, Table, configurations, fitted_lines, sees_phase
     from mdpfarm._policies._thresholds import Thresholds
 else:

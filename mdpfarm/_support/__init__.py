@@ -9,7 +9,10 @@ if TYPE_CHECKING:
     from mdpfarm._support._backups import BackupWarning, recorded_hashes, write_files
     from mdpfarm._support._checks import (
         LARGEST_COUNT,
+        build,
+        named,
         number_or_text,
+        parse_spec,
         percent,
         percents,
         real,
@@ -49,24 +52,13 @@ if TYPE_CHECKING:
         require_no_input,
         require_version,
         sparing_inputs,
+        toml_document,
         write_atomically,
     )
     from mdpfarm._support._kernels import inlined, items, kernel, running_kernels
     from mdpfarm._support._limits import memory_limit, require_memory, require_states
     from mdpfarm._support._numba import borrowed
     from mdpfarm._support._progress import listening, report, reporter
-    from mdpfarm._support._quantities import (
-        bare_number,
-        is_per_second,
-        kind_of_unit,
-        rate_value,
-        read_rate,
-        read_time,
-        read_times,
-        time_value,
-    )
-    from mdpfarm._support._specs import build, named, parse_spec
-    from mdpfarm._support._toml import toml_document
     from mdpfarm._support._units import (
         MINUTES_AND_SECONDS,
         SECONDS_IN,
@@ -75,8 +67,16 @@ if TYPE_CHECKING:
         UNITS,
         WORD,
         Parts,
+        bare_number,
         duration_parts,
+        is_per_second,
+        kind_of_unit,
+        rate_value,
+        read_rate,
+        read_time,
+        read_times,
         seconds_in,
+        time_value,
     )
     from mdpfarm._support._unused import Unused, collecting_unused, warn_unused
     from mdpfarm._support._version import VERSION

@@ -8,14 +8,16 @@ from typing import Any
 
 from mdpfarm._support import InputError, kind_of_unit, named, parse_spec, real, shown, unknown
 from mdpfarm._times._base import Distribution, first_true, without_unit
-from mdpfarm._times._bounded import BoundedExponential, BoundedPareto, Uniform
 from mdpfarm._times._empirical import Empirical
 from mdpfarm._times._families import (
+    BoundedExponential,
+    BoundedPareto,
     Deterministic,
     Erlang,
     Exponential,
     Hyperexponential,
     Lognormal,
+    Uniform,
     Weibull,
 )
 

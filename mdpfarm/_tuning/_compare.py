@@ -1,9 +1,14 @@
 """`compare`: what each simple family loses against the optimum."""
 
+import dataclasses
+import itertools
 import math
+import threading
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from mdpfarm._catalogue import PolicyLike, as_policy, fitting_policy, labelled, names_of
 from mdpfarm._engines import HARMLESS
@@ -19,14 +24,18 @@ from mdpfarm._model import (
 from mdpfarm._optimum import ModelSolution, Solution, evaluate, model_solution, solve
 from mdpfarm._policies import (
     AlwaysOn,
+    DelayedOff,
     Family,
+    OneAtATime,
     Optimal,
     Policy,
     Rule,
     Schedule,
+    Setup,
     Sleep,
     SquareRoot,
     Static,
+    Thresholds,
     runs_on_clock,
 )
 from mdpfarm._support import (
@@ -36,14 +45,17 @@ from mdpfarm._support import (
     SizeLimitError,
     Tabular,
     columns_of,
+    listening,
     row_of,
     warn_unused,
 )
+from mdpfarm._tuning._bounds import has_plain_states
 from mdpfarm._tuning._candidates import FamilyLike, Pinned, as_family
-from mdpfarm._tuning._each_family import best_of_each
-from mdpfarm._tuning._phase_blind import best_blind
+from mdpfarm._tuning._family_searches import families
+from mdpfarm._tuning._goals import Goal
+from mdpfarm._tuning._line_search import descend, descend_each
 from mdpfarm._tuning._simulated import AT_PEAK, EXPONENTIAL, is_long_day, simulated_rivals
-from mdpfarm._tuning._trials import Tried
+from mdpfarm._tuning._trials import Trials, Tried
 from mdpfarm._tuning._tune import (
     NO_LONG_RUN,
     Tuning,
@@ -51,6 +63,7 @@ from mdpfarm._tuning._tune import (
     checked_wake_rate,
     has_hardware,
     long_run_cells,
+    measured,
     require_tunable,
     tuned_on_model,
 )
@@ -436,3 +449,99 @@ def _contender(name: str, entry: Tuning, best: Solution) -> Contender:
         if best.certified or gap > -rounding:
             gap = max(gap, 0.0)
     return Contender(name=name, gap=gap, **vars(entry))
+
+
+# Tuning every family, on two cores if the farm is large. No search depends on another.
+
+# From this size up, these families spend nearly all of their time in kernels, which need no GIL.
+_LARGE = 400
+_ASIDE = Setup.family, OneAtATime.family, DelayedOff.family
+
+
+def best_of_each(farm: Farm, prices: Prices, wake_rate: float | None) -> dict[str, Tuning | None]:
+    """Each family's best member under the linear cost, or None where it has none."""
+    names = families(wake_rate)
+    if farm.servers < _LARGE or not has_plain_states(farm):
+        return {name: best_member(farm, name, prices, wake_rate, {}) for name in names}
+
+    from concurrent.futures import CancelledError, ThreadPoolExecutor
+
+    ended = threading.Event()
+
+    def go_on(_progress: str = "") -> None:
+        if ended.is_set():
+            raise CancelledError
+
+    def aside(name: str) -> Tuning | None:
+        go_on()
+        with listening(go_on):  # A search reports each trial, so Ctrl-C waits for only one.
+            return best_member(farm, name, prices, wake_rate, {})
+
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            pending = {name: pool.submit(aside, name) for name in _ASIDE}
+            here = (name for name in names if name not in pending)
+            found = {name: best_member(farm, name, prices, wake_rate, {}) for name in here}
+            return {
+                name: found[name] if name in found else pending[name].result() for name in names
+            }
+        finally:
+            ended.set()
+
+
+# The best threshold policy found for bursty traffic, when it can't see the phase.
+
+_ROWS_NUDGED = 5
+
+
+def best_blind(best: Solution, rivals: list[Policy]) -> Tuning:
+    """Search from the optima of steady traffic at several rates. A better rival wins.
+
+    Whole lists of thresholds are shifted first, and then those of the likeliest rows one by one.
+    """
+    farm = best.farm
+    assert farm.phases
+    goal = Goal(Prices(best.beta, best.switch_cost).cost)
+    trials = Trials(farm, goal)
+    peak = min(max(farm.phases.rates), 0.98 * farm.arrival_rate / farm.load)
+    steady = dataclasses.replace(farm, phases=None, cancel=True, sleep_wake_rate=None)
+    starts = []
+    for rate, share in itertools.product(np.linspace(farm.arrival_rate, peak, 4), (0.3, 1.0)):
+        price = share * farm.arrival_rate / rate
+        guide = solve(
+            dataclasses.replace(steady, arrival_rate=float(rate)),
+            beta=best.beta * price,
+            switch_cost=best.switch_cost * price,
+        )
+        starts.append([[jobs or 0 for jobs in guide.turn_on], guide.turn_off])
+
+    def policy(on: list[int], off: list[int]) -> Thresholds:
+        rising = list(itertools.accumulate((max(jobs, -1) for jobs in off), max))
+        return Thresholds(
+            turn_on=[max(a, b + 1) for a, b in zip(on, rising, strict=True)], turn_off=rising
+        )
+
+    def shifted(later: int, sooner: int, rows: int) -> list[list[int]]:
+        at = np.clip(np.arange(farm.servers) - rows, 0, farm.servers - 1).tolist()
+        return [[on[k] + later for k in at], [off[k] + sooner * (off[k] >= 0) for k in at]]
+
+    on, off = min(starts, key=lambda lists: trials(policy(*lists)))
+    reach = (
+        (-max(on) - 1, 4 * max(on) + 9),
+        (-max(off) - 1, max(on) + 9),
+        (-farm.servers, farm.servers),
+    )
+    lists = shifted(*descend_each(lambda *move: trials(policy(*shifted(*move))), (0, 0, 0), reach))
+
+    def nudged(which: int, row: int, jobs: int) -> float:
+        changed = [list(one) for one in lists]
+        changed[which][row] = jobs
+        return trials(policy(*changed))
+
+    likely = np.argsort(best.servers_on[:-1])[::-1][:_ROWS_NUDGED].tolist()
+    for row, which in itertools.product(likely * 2, (0, 1)):
+        now = lists[which][row]
+        lists[which][row] = descend(lambda jobs: nudged(which, row, jobs), now, 2, -1, 4 * now + 50)  # noqa: B023
+    found = min([policy(*lists), *rivals], key=trials)
+    metrics = measured(farm, found, goal)
+    return Tuning(policy=found, cost=goal.value(metrics), metrics=metrics, search=trials.search([]))

@@ -14,11 +14,19 @@ from mdpfarm._policies import (
     Static,
 )
 from mdpfarm._support import InputError
-from mdpfarm._tuning._descent import descend
 from mdpfarm._tuning._family_searches import Tuned, roughly_tuned
-from mdpfarm._tuning._local import BY_THRESHOLDS, FIXED, searched, space_of, steady_guide
+from mdpfarm._tuning._line_search import descend
 from mdpfarm._tuning._schedule import best_schedule
-from mdpfarm._tuning._simulated import affordable, is_long_day, simulated_cost
+from mdpfarm._tuning._simulated import (
+    BY_THRESHOLDS,
+    FIXED,
+    affordable,
+    is_long_day,
+    searched,
+    simulated_cost,
+    space_of,
+    steady_guide,
+)
 from mdpfarm._tuning._trials import Search, Trials
 
 CLOCK_FAMILIES = Schedule.family, SquareRoot.family

@@ -30,8 +30,7 @@ from mdpfarm._tuning._candidates import FamilyLike, Pinned, as_family, candidate
 from mdpfarm._tuning._family_searches import tuned
 from mdpfarm._tuning._goals import CostLike, Goal, goal_for
 from mdpfarm._tuning._on_clock import CLOCK_FAMILIES, tuned_on_clock
-from mdpfarm._tuning._on_model import ModelCost, best_on_model
-from mdpfarm._tuning._settings import Candidates, Scores
+from mdpfarm._tuning._settings import Candidates, ModelCost, Scores, best_on_model
 from mdpfarm._tuning._trials import Search, Trials, Tried
 
 NO_LONG_RUN = "each setting of {} that was tried is unstable, or its cost depends on the start"

@@ -1,11 +1,16 @@
 """Closed forms for queues with setup times, and the optima that follow from them."""
 
 from mdpfarm.formulas._erlang import erlang_c, mmc_response_time
-from mdpfarm.formulas._general_cost import CostTerm, best_single_server_for
 from mdpfarm.formulas._one_at_a_time import OneAtATime, best_server_count, one_at_a_time
 from mdpfarm.formulas._routing import Routing, best_routing
-from mdpfarm.formulas._server import ServerOptimum, single_server
-from mdpfarm.formulas._server_optima import best_single_server, least_power_single_server
+from mdpfarm.formulas._server import (
+    CostTerm,
+    ServerOptimum,
+    best_single_server,
+    best_single_server_for,
+    least_power_single_server,
+    single_server,
+)
 
 __all__ = [
     "CostTerm",

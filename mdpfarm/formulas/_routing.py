@@ -12,8 +12,7 @@ from scipy.optimize import minimize_scalar
 
 from mdpfarm._model import Farm
 from mdpfarm._support import ConvergenceError, Tabular, real, shown
-from mdpfarm.formulas._server import Server, ServerOptimum
-from mdpfarm.formulas._server_optima import least_weighted_sum
+from mdpfarm.formulas._server import Server, ServerOptimum, least_weighted_sum
 
 _GRID_POINTS = 201
 

@@ -11,8 +11,7 @@ Markov chains via recursive renewal reward" (RRR).
 
 from mdpfarm.rrr._chain import Chain, Jump, Row
 from mdpfarm.rrr._hyperexponential import QueueMetrics, hyperexponential_queue
-from mdpfarm.rrr._reward import Reward
-from mdpfarm.rrr._solve import ChainSolution, solve
+from mdpfarm.rrr._solve import ChainSolution, Reward, solve
 
 __all__ = [
     "Chain",

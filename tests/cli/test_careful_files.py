@@ -7,7 +7,7 @@ import pytest
 from helpers import SMALL
 
 import mdpfarm as mf
-from mdpfarm._support import _toml
+from mdpfarm._support import _files
 
 FARM = "--servers 3 --arrival-rate 1 --setup-rate 0.5"
 GENERATE, EXPORT = "generate --arrival-rate 1 --duration 30", f"export {FARM} --max-jobs 6"
@@ -131,9 +131,9 @@ def test_a_huge_file_that_is_slow_to_parse_is_refused(cli, saved):
 )
 def test_long_lists_are_read_as_tomllib_reads_them(text):
     text = text.replace("LONG", "12, " * 6000)
-    assert _toml.parsed(text) == tomllib.loads(text)
+    assert _files.parsed(text) == tomllib.loads(text)
 
 
 def test_an_error_after_a_long_list_names_its_line():
     with pytest.raises(mf.InputError, match="line 9003"):
-        _toml.parsed("a = [\n" + "12,\n" * 9000 + "]\nb = oops")
+        _files.parsed("a = [\n" + "12,\n" * 9000 + "]\nb = oops")

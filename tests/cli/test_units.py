@@ -10,7 +10,7 @@ import pytest
 import mdpfarm as mf
 from mdpfarm._model import farm_from
 from mdpfarm._study._file import read_study
-from mdpfarm._support import _quantities
+from mdpfarm._support import _units
 
 FARM = "--servers 3 --arrival-rate [60/min|1] --service-time [500ms|0.5] --setup-time [0.1m|6]"
 CURVE = "--load-curve [30/min,0,1/s|0.5,0,1] --load-step [2000ms|2] --tick [1s|1]"
@@ -322,7 +322,7 @@ def test_unclear_bare_curves_say_how_they_were_read(cli, saved, curve, rates, wa
 @pytest.mark.parametrize("rates", ["1.5\n2.5\n", "1/s\n2/s\n"])
 def test_a_long_curve_is_not_checked_rate_by_rate(saved, monkeypatch, rates):
     checked = []
-    monkeypatch.setattr(_quantities, "real", lambda _, value, zero: checked.append(1) or value)
+    monkeypatch.setattr(_units, "real", lambda _, value, zero: checked.append(1) or value)
     farm = farm_from(
         {"servers": 4, "setup_time": 1, "load_step": 1, "load_curve": saved(rates * 500)}
     )

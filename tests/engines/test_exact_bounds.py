@@ -10,9 +10,7 @@ from helpers import SMALL
 import mdpfarm as mf
 from mdpfarm._engines._exact import optimum
 from mdpfarm._engines._exact._certificate import _SHRINK, certify, new_tally, proof_from
-from mdpfarm._engines._exact._far_certificate import check_far_rows
-from mdpfarm._engines._exact._far_rows import lowest_slope
-from mdpfarm._engines._exact._near_search import NearSearch
+from mdpfarm._engines._exact._large_farms import NearSearch, check_far_rows, lowest_slope
 from mdpfarm._engines._exact._search import Search
 from mdpfarm._model import prices_for, scaled
 

@@ -8,11 +8,9 @@ import numpy as np
 import pytest
 
 import mdpfarm as mf
-from mdpfarm._engines._exact import _near_search, _optimum
+from mdpfarm._engines._exact import _engine, _large_farms
 from mdpfarm._engines._exact._certificate import new_tally
-from mdpfarm._engines._exact._far_certificate import check_far_rows
-from mdpfarm._engines._exact._low_rows import columns_reached
-from mdpfarm._engines._exact._near_search import NearSearch
+from mdpfarm._engines._exact._large_farms import NearSearch, check_far_rows, columns_reached
 from mdpfarm._model import prices_for, scaled
 from mdpfarm._support import running_kernels
 from mdpfarm._theorems import judge
@@ -26,7 +24,7 @@ def held_whole(solution):
 
 def solved_whole(monkeypatch, farm, **prices):
     with monkeypatch.context() as patch:
-        patch.setattr(_optimum, "_FEW_STATES", math.inf)
+        patch.setattr(_engine, "_FEW_STATES", math.inf)
         return mf.solve(farm, **prices)
 
 
@@ -135,7 +133,7 @@ def test_no_lower_bound_if_a_setup_pays_before_a_window_begins(search):
 
 @pytest.mark.parametrize("row", [0, 30])
 def test_a_wrong_bias_in_a_low_row_is_rejected(search, monkeypatch, row):
-    found, solve = search.run(careful=False), _near_search.solve_low_rows
+    found, solve = search.run(careful=False), _large_farms.solve_low_rows
     assert found.bias.lowest > row
 
     def spoil(farm, work, gain, block, on):
@@ -144,14 +142,14 @@ def test_a_wrong_bias_in_a_low_row_is_rejected(search, monkeypatch, row):
             block.rise[row - block.lowest, 100] -= 1e-6
         return fits
 
-    monkeypatch.setattr(_near_search, "solve_low_rows", spoil)
-    monkeypatch.setattr(_near_search, "_BLOCK_STATES", 10_000)
+    monkeypatch.setattr(_large_farms, "solve_low_rows", spoil)
+    monkeypatch.setattr(_large_farms, "_BLOCK_STATES", 10_000)
     assert width(search, found) > 1e-6
 
 
 def test_no_bounds_if_the_jobs_can_reach_the_last_column(search, monkeypatch):
     found = search.run(careful=False)
-    monkeypatch.setattr(_near_search, "columns_reached", lambda *_: search._last + 1)
+    monkeypatch.setattr(_large_farms, "columns_reached", lambda *_: search._last + 1)
     assert width(search, found) == math.inf
 
 

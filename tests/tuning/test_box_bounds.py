@@ -8,11 +8,9 @@ import pytest
 import mdpfarm as mf
 from mdpfarm._engines import metrics_of
 from mdpfarm._model import Prices, scaled
-from mdpfarm._tuning import _branching
-from mdpfarm._tuning._bounds import Bound, Bounds
-from mdpfarm._tuning._boxes import boxes_of
+from mdpfarm._tuning import _family_searches
+from mdpfarm._tuning._bounds import Bound, Bounds, boxes_of, relaxed
 from mdpfarm._tuning._goals import Goal, mean_power
-from mdpfarm._tuning._relaxation import relaxed
 from mdpfarm._tuning._trials import Trials
 from mdpfarm.policies import BulkSetup, ReserveBlock
 
@@ -96,10 +94,10 @@ def test_a_proof_does_not_pass_over_a_slightly_better_member():
     prices = Prices(100.0, 30.0 + gap / slope)
     trials = Trials(farm, Goal(prices.cost))
     assert 1e-7 < trials(second) / trials(best) - 1 < 1e-5
-    assert _branching.branch_and_bound(trials, "reserve", second, prices) == (best, True)
+    assert _family_searches.branch_and_bound(trials, "reserve", second, prices) == (best, True)
 
 
 def test_nothing_is_proven_if_a_range_is_given_up_as_too_high(monkeypatch):
     assert mf.tune(FARM, "bulk", beta=30).search.proven
-    monkeypatch.setattr(_branching, "_HIGHEST_THRESHOLD", 0)
+    monkeypatch.setattr(_family_searches, "_HIGHEST_THRESHOLD", 0)
     assert not mf.tune(FARM, "bulk", beta=30).search.proven

@@ -9,9 +9,8 @@ import mdpfarm as mf
 from mdpfarm._engines import metrics_of
 from mdpfarm._model import Prices
 from mdpfarm._support import SizeLimitError
-from mdpfarm._tuning import _branching, _trials
-from mdpfarm._tuning._bounds import Bound, Bounds
-from mdpfarm._tuning._boxes import boxes_of
+from mdpfarm._tuning import _family_searches, _trials
+from mdpfarm._tuning._bounds import Bound, Bounds, boxes_of
 from mdpfarm._tuning._goals import Goal, mean_power
 from mdpfarm.policies import BulkSetup, ReserveBlock, StaggeredThreshold, Static, Thresholds
 
@@ -129,7 +128,7 @@ def test_a_bound_holds_for_its_box_and_is_exact_for_one_policy(family):
 
 
 def test_nothing_is_proven_when_the_work_runs_out(monkeypatch):
-    monkeypatch.setattr(_branching, "_MOST_WORK", 20_000)
+    monkeypatch.setattr(_family_searches, "_MOST_WORK", 20_000)
     assert not mf.tune(FIVE, "reserve", beta=11).search.proven
     assert not mf.optimize(SMALL, max_response_time=2).proven_among_thresholds
 

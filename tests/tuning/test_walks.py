@@ -7,13 +7,13 @@ import pytest
 import mdpfarm as mf
 from mdpfarm._model import Prices
 from mdpfarm._support import report
-from mdpfarm._tuning import _each_family
-from mdpfarm._tuning._each_family import best_of_each
+from mdpfarm._tuning import _compare
+from mdpfarm._tuning._compare import best_of_each
 from mdpfarm._tuning._family_searches import roughly_tuned
 from mdpfarm._tuning._goals import Goal
+from mdpfarm._tuning._line_search import valley
+from mdpfarm._tuning._local_search import WALKS
 from mdpfarm._tuning._trials import Trials
-from mdpfarm._tuning._valley import valley
-from mdpfarm._tuning._walks import WALKS
 
 SHAPES = {
     "parabola": lambda x: 1 + (x - 137) ** 2,
@@ -79,7 +79,7 @@ def test_walks_when_something_is_free(free):
 def test_a_second_thread_changes_nothing(monkeypatch):
     farm, prices = mf.Farm(servers=40, arrival_rate=20, setup_rate=0.1), Prices(0.05, 0.0)
     alone = best_of_each(farm, prices, None)
-    monkeypatch.setattr(_each_family, "_LARGE", 1)
+    monkeypatch.setattr(_compare, "_LARGE", 1)
     assert list(best_of_each(farm, prices, None).items()) == list(alone.items())
 
 
@@ -87,7 +87,7 @@ def test_an_interruption_stops_the_second_thread(monkeypatch):
     began, trials = threading.Event(), []
 
     def search(farm, name, *_):
-        if name not in _each_family._ASIDE:
+        if name not in _compare._ASIDE:
             began.wait()
             raise KeyboardInterrupt
         for _trial in range(500):
@@ -96,7 +96,7 @@ def test_an_interruption_stops_the_second_thread(monkeypatch):
             report("trying")
             threading.Event().wait(0.01)
 
-    monkeypatch.setattr(_each_family, "best_member", search)
+    monkeypatch.setattr(_compare, "best_member", search)
     with pytest.raises(KeyboardInterrupt):
         best_of_each(mf.Farm(servers=500, arrival_rate=20, setup_rate=1), Prices(1, 0), None)
     assert len(trials) < 500

@@ -7,10 +7,8 @@ from mdpfarm._support import front_door
 if TYPE_CHECKING:
     from mdpfarm._engines._exact._certificate import differences
     from mdpfarm._engines._exact._distributions import DiscreteLaw, Distributions, ResponseTime
-    from mdpfarm._engines._exact._engine import exact_choices
+    from mdpfarm._engines._exact._engine import Optimum, exact_choices, optimum
     from mdpfarm._engines._exact._evaluate import rarity_of_stop, shares_of_rows, visited_table
-    from mdpfarm._engines._exact._optimum import Optimum, optimum
-    from mdpfarm._engines._exact._search import likely_last_threshold
-    from mdpfarm._engines._exact._static import best_static
+    from mdpfarm._engines._exact._search import best_static, likely_last_threshold
 else:
     __getattr__ = front_door(__name__)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mdpfarm._engines._exact import _response_time
 from mdpfarm._engines._exact._evaluate import features_supported, first_columns, law_table
-from mdpfarm._engines._exact._tagged_job import TaggedChain, tagged_chain
+from mdpfarm._engines._exact._response_time import TaggedChain, tagged_chain
 from mdpfarm._model import Farm, require_only
 from mdpfarm._policies import Rules
 from mdpfarm._support import (
