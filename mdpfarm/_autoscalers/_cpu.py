@@ -5,8 +5,8 @@ from typing import ClassVar, NamedTuple
 
 from mdpfarm._autoscalers._base import Controller, Manifest
 from mdpfarm._autoscalers._hpa import HPA, HpaRule
+from mdpfarm._autoscalers._keda import sync_on
 from mdpfarm._autoscalers._scalers import OWN, Scaler, Seen
-from mdpfarm._autoscalers._triggered import sync_on
 from mdpfarm._autoscalers._workload import Workload
 from mdpfarm._support import kernel
 

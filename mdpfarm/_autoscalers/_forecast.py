@@ -15,8 +15,8 @@ from typing import ClassVar, NamedTuple
 
 from mdpfarm._autoscalers._base import Controller, Manifest
 from mdpfarm._autoscalers._hpa import HpaRule
+from mdpfarm._autoscalers._keda import Triggered, sync_on
 from mdpfarm._autoscalers._scalers import Scaler, Seen
-from mdpfarm._autoscalers._triggered import Triggered, sync_on
 from mdpfarm._autoscalers._workload import Workload
 from mdpfarm._support import Floats, InputError, kernel
 

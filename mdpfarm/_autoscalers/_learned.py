@@ -19,8 +19,8 @@ import numpy as np
 from mdpfarm._autoscalers._base import Controller, Manifest
 from mdpfarm._autoscalers._forecast import rate_remarks, require_window, rise
 from mdpfarm._autoscalers._hpa import HpaRule
+from mdpfarm._autoscalers._keda import Triggered, sync_on
 from mdpfarm._autoscalers._scalers import OWN, Scaler, Seen
-from mdpfarm._autoscalers._triggered import Triggered, sync_on
 from mdpfarm._autoscalers._workload import Workload
 from mdpfarm._support import Floats, InputError, kernel, real, shown, whole
 

@@ -2,30 +2,34 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
+import loky
 import numpy as np
 
 from mdpfarm._autoscalers import Start, checked_metric
 from mdpfarm._model import Farm
 from mdpfarm._planning import _verdict
 from mdpfarm._planning._as_logged import as_logged
-from mdpfarm._planning._case import saving
 from mdpfarm._planning._current import read_current
 from mdpfarm._planning._held_out import HeldOutEvaluation
 from mdpfarm._planning._hindsight import hindsight
 from mdpfarm._planning._replay import Bench, clock_of, service_law
 from mdpfarm._planning._results import Candidate, Part, Plan
-from mdpfarm._planning._size import require_size, threads
 from mdpfarm._planning._stock_spaces import stock_notes
 from mdpfarm._planning._target import Target, as_target
 from mdpfarm._planning._traffic import SLOWER, Traffic
 from mdpfarm._planning._tuner import Tuner, allowed, recommended
+from mdpfarm._planning._verdict import saving
 from mdpfarm._simulation import TimeLike, checked_seed, cluster_for, replaced, time_law
 from mdpfarm._support import (
     Floats,
     InputError,
     PathLike,
+    SizeLimitError,
+    memory_limit,
     real,
     report,
     shown,
@@ -35,6 +39,47 @@ from mdpfarm._support import (
 )
 from mdpfarm._times import Distribution
 from mdpfarm._traces import Trace, as_trace, fit, recovered
+
+# How large a plan may be, and the threads that share it.
+
+_LONGEST_DAYS = 400
+_MOST_SERVERS = 10_000
+# For each request: the bytes of all the versions of the traffic, and of one replay.
+_SHARED_BYTES, _THREAD_BYTES = 120, 40
+
+
+def require_size(trace: Trace, servers: int) -> None:
+    """Refuse what is too large, without listing the requests of a trace that counts them."""
+    if len(trace) > (most := memory_limit() / (_SHARED_BYTES + 2 * _THREAD_BYTES)):
+        raise SizeLimitError(
+            f"the trace has {len(trace):,} requests, and a plan's size limit is {most:,.0f}. Take "
+            "a part with --from and --until, lighten the load with --load-scale, or raise the "
+            "limit with MDPFARM_MAX_GB."
+        )
+    if (days := trace.duration / 86_400) > _LONGEST_DAYS:
+        raise SizeLimitError(
+            f"the trace lasts {days:,.0f} days, past the size limit of {_LONGEST_DAYS}. Take a "
+            "part with --from and --until, and check --time-unit and any stray dates."
+        )
+    if servers > _MOST_SERVERS:
+        raise SizeLimitError(
+            f"{servers:,} servers are past the size limit of {_MOST_SERVERS:,}. Use fewer."
+        )
+
+
+@contextmanager
+def threads(workers: int | None, trace: Trace) -> Iterator[Executor]:
+    """That many, or one for each core, as far as memory allows. An error drops waiting work."""
+    wanted = loky.cpu_count() if workers is None else whole("workers", workers, least=1)
+    room = int((memory_limit() / len(trace) - _SHARED_BYTES) / _THREAD_BYTES)
+    pool = ThreadPoolExecutor(max(min(wanted, room), 1))
+    try:
+        yield pool
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+# `plan`: tune every candidate on the first part of a trace, and measure it on the rest.
 
 _WARM_UP = 0.1
 _FEWEST_REQUESTS = 10

@@ -1,5 +1,6 @@
 """Running a trace's own requests through the simulator."""
 
+import math
 from dataclasses import dataclass
 from datetime import UTC
 from typing import NamedTuple
@@ -15,15 +16,15 @@ from mdpfarm._model import (
     SLEEP,
     SLOTS,
     Farm,
+    MarkovModulated,
     require_farm,
     require_only,
 )
-from mdpfarm._planning._phase_filter import guessed_phases
-from mdpfarm._planning._run_log import RunLog
 from mdpfarm._policies import DelayedOff, Policy, sees_phase
 from mdpfarm._simulation import (
     ARRIVED,
     BUSY_TIME,
+    CHUNK,
     IDLE_TIME,
     RESPONSE,
     SETUP_TIME,
@@ -42,7 +43,9 @@ from mdpfarm._support import (
     Columns,
     Floats,
     InputError,
+    Ints,
     Tabular,
+    kernel,
     percent,
     shown,
     time_value,
@@ -50,6 +53,121 @@ from mdpfarm._support import (
 )
 from mdpfarm._times import Distribution
 from mdpfarm._traces import Trace, require_trace
+
+# Taking a simulator through a replay, and keeping what happened.
+
+_BINS = 600
+
+
+class RunLog:
+    """Feeds a simulator, and keeps its departures and, if asked, the areas under its path."""
+
+    def __init__(self, requests: int, end: float, timeline: bool, waits: bool) -> None:
+        room = (1 << 20) + requests if timeline else 0
+        self.departures, self._left = np.empty((requests, 2 + waits)), 0
+        self._times, self._path = np.empty(room), np.empty((3, room), np.int64)
+        self._end, self._areas = end, np.zeros((3, _BINS + 1))
+
+    def serve(
+        self,
+        simulator: Simulator | ClusterSimulator,
+        arrivals: Floats,
+        works: Floats,
+        until: float,
+        sums: Floats,
+    ) -> None:
+        """Let these requests arrive, and go on to the time `until`."""
+        for coming, work in (arrivals, works), (np.array([until]), np.array([-1.0])):
+            done = 0
+            while done < len(coming):
+                # The kernels are compiled for arrays that can be written.
+                some, theirs = (
+                    np.require(one[done : done + CHUNK], float, ["C", "W"])
+                    for one in (coming, work)
+                )
+                arrived, gone = simulator.advance(some, theirs, sums, self._times, self._path)
+                done += arrived
+                self._keep(gone)
+                if events := simulator.noted:
+                    self._add_areas(events)
+                    simulator.noted = 0
+
+    def drain(self, simulator: Simulator | ClusterSimulator) -> None:
+        """Serve the requests that are left."""
+        never, unused = np.array([np.inf]), np.zeros(SUMS)
+        while simulator.jobs:
+            stuck, gone = simulator.advance(never, never, unused, self._times[:0], self._path)
+            self._keep(gone)
+            if stuck and simulator.jobs:  # The policy waits for more requests, and none will come.
+                simulator.start_all()
+
+    def timeline(self) -> dict[str, Floats]:
+        """The fields of a `Timeline`."""
+        edges = self._edges()
+        jobs, on, setups = np.diff(self._areas) / np.diff(edges)
+        return {"edges": edges, "jobs": jobs, "servers_on": on, "setups": setups}
+
+    def _edges(self) -> Floats:
+        return np.linspace(0, self._end, _BINS + 1)
+
+    def _keep(self, gone: Floats) -> None:
+        self.departures[self._left : self._left + len(gone)] = gone
+        self._left += len(gone)
+
+    def _add_areas(self, events: int) -> None:
+        times, edges = self._times[:events], self._edges()
+        spans = np.diff(times)
+        for area, level in zip(self._areas, self._path[:, : events - 1], strict=True):
+            area += np.interp(edges, times, np.append(0, (spans * level).cumsum()))
+
+
+# The phase of two-phase traffic, as far as the arrivals so far show it.
+#
+# With generator Q and the rates on the diagonal of L, the phases' weights move by exp((Q - L) t)
+# between arrivals, and are multiplied by L at each. The guess is the phase with the more weight.
+# Between arrivals the weights' difference is a sum of two exponentials, so it has one zero at most.
+
+
+def guessed_phases(phases: MarkovModulated | None, arrivals: Floats) -> tuple[Floats, Ints]:
+    """The times at which the guess changes, from 0 to infinity, and each new guess."""
+    if phases is None or len(phases.rates) != 2:
+        raise InputError(
+            "a replay can guess the phase only of traffic with two phases. Use a farm with two, "
+            "or a policy that doesn't see the phase."
+        )
+    rates = np.array(phases.rates)
+    decay = np.array(phases.generator) - np.diag(rates)
+    fast, slow = np.sort(np.linalg.eigvals(decay).real)
+    lasting = (decay - fast * np.eye(2)) / (slow - fast)  # the projection on the slow mode
+    return _changes(arrivals, rates, np.array(phases.shares), lasting, slow - fast)
+
+
+@kernel
+def _changes(
+    arrivals: Floats, rates: Floats, shares: Floats, lasting: Floats, fading: float
+) -> tuple[Floats, Ints]:
+    one, two, now = shares[0], shares[1], 0.0
+    times, guesses = [0.0], [int(two > one)]
+    for arrival in arrivals:
+        slow_one = one * lasting[0, 0] + two * lasting[1, 0]
+        slow_two = one * lasting[0, 1] + two * lasting[1, 1]
+        slow, fast = slow_two - slow_one, two - one - (slow_two - slow_one)
+        left = math.exp(-fading * (arrival - now))
+        if int(slow + fast * left > 0) != guesses[-1] and fast * slow < 0:
+            times.append(min(now + max(math.log(-fast / slow), 0.0) / fading, arrival))
+            guesses.append(1 - guesses[-1])
+        one = rates[0] * (slow_one + (one - slow_one) * left)
+        two = rates[1] * (slow_two + (two - slow_two) * left)
+        one, two, now = one / (one + two), two / (one + two), arrival
+        if int(two > one) != guesses[-1]:
+            times.append(now)
+            guesses.append(1 - guesses[-1])
+    times.append(np.inf)
+    guesses.append(0)
+    return np.array(times), np.array(guesses)
+
+
+# Running a trace's own requests through the simulator.
 
 _SERVER_TIME = [BUSY_TIME, IDLE_TIME, SETUP_TIME]
 

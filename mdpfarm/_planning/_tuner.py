@@ -12,7 +12,7 @@ from mdpfarm._autoscalers import AUTOSCALERS, Space
 from mdpfarm._model import Farm
 from mdpfarm._planning._current import Current
 from mdpfarm._planning._replay import Bench
-from mdpfarm._planning._search import FAILING, Found, search
+from mdpfarm._planning._search import FAILING, Check, Found, Score, Validation, search
 from mdpfarm._planning._spaces import spaces
 from mdpfarm._planning._stock_spaces import shows_days
 from mdpfarm._planning._target import Target
@@ -27,7 +27,6 @@ from mdpfarm._planning._traffic import (
     slower,
     stretches,
 )
-from mdpfarm._planning._validation import Check, Score, Validation
 from mdpfarm._policies import OneAtATime, Policy, Setup, Static
 from mdpfarm._support import InputError, named, report
 

@@ -2,10 +2,10 @@
 
 import math
 
-from mdpfarm._planning._case import keeps_current, proposed, under_slower
 from mdpfarm._planning._needs import seconds
 from mdpfarm._planning._results import Candidate, Measure, Plan
 from mdpfarm._planning._traffic import SLOWER
+from mdpfarm._planning._verdict import keeps_current, proposed, under_slower
 
 _LABELS = (
     *("Today against", "Replay against", "Fallback", "Saving", "How sure", "Slower service"),

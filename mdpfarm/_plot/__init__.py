@@ -28,8 +28,7 @@ if TYPE_CHECKING:
     from mdpfarm._plot._labels import literal, readable, require_drawable
     from mdpfarm._plot._layout import add_legend, laid_out, reflow, space_ticks
     from mdpfarm._plot._page import Html, bullets, element, glossary, page, picture, table, versions
-    from mdpfarm._plot._plan import timelines, trade_off
-    from mdpfarm._plot._plan_report import plan_report, report_of
+    from mdpfarm._plot._plan import plan_report, report_of, timelines, trade_off
     from mdpfarm._plot._sample_path import sample_path
     from mdpfarm._plot._threshold_map import compared_maps, threshold_map
     from mdpfarm._plot._transition_diagram import transition_diagram

@@ -18,17 +18,22 @@ if TYPE_CHECKING:
         SWITCHES,
         WAITED,
     )
-    from mdpfarm._simulation._histogram import Histogram
     from mdpfarm._simulation._length import checked_seed
     from mdpfarm._simulation._model_simulation import ModelIntervals, ModelSimulation
-    from mdpfarm._simulation._result import Simulation
-    from mdpfarm._simulation._results import Difference, Intervals, SamplePath
+    from mdpfarm._simulation._results import (
+        Difference,
+        Intervals,
+        SamplePath,
+        Simulation,
+        SimulationWarning,
+    )
     from mdpfarm._simulation._routings import ROUTINGS
     from mdpfarm._simulation._simulate import simulate, simulate_all, warnings_of
     from mdpfarm._simulation._simulator import CHUNK, Simulator
     from mdpfarm._simulation._statistics import (
         CELLS,
         Estimate,
+        Histogram,
         cell_edges,
         doubts,
         halved,
@@ -37,7 +42,6 @@ if TYPE_CHECKING:
         warm_up,
     )
     from mdpfarm._simulation._timing import require_few_changes
-    from mdpfarm._simulation._warning import SimulationWarning
     from mdpfarm._simulation._workload import TimeLike, own_rate, replaced, time_law
 else:
     __getattr__ = front_door(__name__)

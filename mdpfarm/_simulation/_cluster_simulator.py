@@ -16,11 +16,13 @@ from mdpfarm._simulation._cluster_events import (
     NOTED,
     ROUTING,
     WANTED,
+    Scrapes,
     Site,
+    no_scrapes,
     serve,
+    serve_scaled,
 )
 from mdpfarm._simulation._routings import AT_RANDOM
-from mdpfarm._simulation._scraped_events import Scrapes, no_scrapes, serve_scaled
 from mdpfarm._simulation._simulator import Draws, starting_rules
 from mdpfarm._support import Floats, Ints, require_memory
 from mdpfarm._times import Distribution

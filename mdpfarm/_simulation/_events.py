@@ -12,17 +12,21 @@ import numpy as np
 from mdpfarm._policies import NEVER, Rules
 from mdpfarm._simulation import _lines
 from mdpfarm._simulation._lines import Lines, line_in_force
-from mdpfarm._simulation._serving import ROOT, Serving, earlier, set_end, youngest
 from mdpfarm._simulation._timers import (
     DRAWN,
     IDLE,
+    ROOT,
     RUNNING,
     SETUP,
     WAKE,
+    Serving,
     Timers,
+    earlier,
     next_ring,
     resize,
     ring,
+    set_end,
+    youngest,
 )
 from mdpfarm._support import Floats, Ints, borrowed, inlined, kernel
 

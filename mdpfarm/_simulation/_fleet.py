@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpfarm._simulation._routings import AT_RANDOM, IN_TURN, QUEUE
-from mdpfarm._simulation._serving import Serving, nobody_served, set_end, youngest
+from mdpfarm._simulation._timers import Serving, nobody_served, set_end, youngest
 from mdpfarm._support import Floats, Ints, inlined, kernel
 
 NOBODY = SHARED = 0

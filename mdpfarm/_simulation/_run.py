@@ -12,16 +12,13 @@ import numpy as np
 
 from mdpfarm._policies import Policy, sees_phase
 from mdpfarm._simulation import _events
-from mdpfarm._simulation._arrivals import arrival_times
+from mdpfarm._simulation._arrivals import arrival_times, phase_changes
 from mdpfarm._simulation._cluster import Cluster
 from mdpfarm._simulation._cluster_simulator import ClusterSimulator
-from mdpfarm._simulation._curve import along_curve
-from mdpfarm._simulation._histogram import Histogram
-from mdpfarm._simulation._phases import phase_changes
 from mdpfarm._simulation._results import SamplePath
 from mdpfarm._simulation._simulator import CHUNK, Changes, Simulator
-from mdpfarm._simulation._statistics import CELLS, halved
-from mdpfarm._simulation._workload import Workload
+from mdpfarm._simulation._statistics import CELLS, Histogram, halved
+from mdpfarm._simulation._workload import Workload, along_curve
 from mdpfarm._support import Floats, InputError
 from mdpfarm._times import Distribution
 

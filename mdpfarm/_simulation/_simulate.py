@@ -34,11 +34,17 @@ from mdpfarm._model import (
 from mdpfarm._policies import AlwaysOn, Optimal, Policy, Rules, Static, Table
 from mdpfarm._simulation._arrivals import ArrivalsLike
 from mdpfarm._simulation._cluster import checked_cluster, delay_of, require_throughput
-from mdpfarm._simulation._curve import few_cycles
-from mdpfarm._simulation._estimates import estimates, rare_setups, reported, run_doubts
-from mdpfarm._simulation._length import checked_length, checked_seed, run_together
+from mdpfarm._simulation._length import (
+    checked_length,
+    checked_seed,
+    estimates,
+    rare_setups,
+    reported,
+    run_doubts,
+    run_together,
+)
 from mdpfarm._simulation._model_simulation import ModelSimulation, simulate_model
-from mdpfarm._simulation._result import Simulation
+from mdpfarm._simulation._results import Simulation, SimulationWarning
 from mdpfarm._simulation._run import Run
 from mdpfarm._simulation._simulator import starting_rules
 from mdpfarm._simulation._timing import (
@@ -48,8 +54,7 @@ from mdpfarm._simulation._timing import (
     require_few_ticks,
     timed_farm,
 )
-from mdpfarm._simulation._warning import SimulationWarning
-from mdpfarm._simulation._workload import TimeLike, replaced, time_law, workload_for
+from mdpfarm._simulation._workload import TimeLike, few_cycles, replaced, time_law, workload_for
 from mdpfarm._support import InputError, percents, shown, warn_unused, whole
 from mdpfarm._times import Distribution
 

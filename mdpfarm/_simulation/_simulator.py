@@ -12,7 +12,7 @@ from mdpfarm._simulation import _events, _timers
 from mdpfarm._simulation._clocked_events import advance_clocked, clock_for
 from mdpfarm._simulation._lines import lines_for
 from mdpfarm._simulation._scaled_events import advance_scaled
-from mdpfarm._simulation._serving import nobody_served
+from mdpfarm._simulation._timers import nobody_served
 from mdpfarm._simulation._timing import needs_clock
 from mdpfarm._support import Floats, Ints, require_memory
 from mdpfarm._times import Deterministic, Distribution, Exponential

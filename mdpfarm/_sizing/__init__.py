@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 from mdpfarm._support import front_door
 
 if TYPE_CHECKING:
-    from mdpfarm._sizing._files import files_of
-    from mdpfarm._sizing._result import Sizing
+    from mdpfarm._sizing._result import Sizing, files_of
     from mdpfarm._sizing._size import size
     from mdpfarm._sizing._wording import timetable_rows
 else:

@@ -6,13 +6,233 @@ under one proxy's round-robin every n-th request of one. A formula is used where
 otherwise the pool is simulated.
 """
 
+import heapq
 import math
 from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
+
+from mdpfarm._model import Farm
+from mdpfarm._planning import Bench, Target
+from mdpfarm._policies import AlwaysOn
 from mdpfarm._simulation import Cluster
-from mdpfarm._sizing._service import Service
-from mdpfarm._sizing._waits import BATCHES, Pool, Requests
-from mdpfarm._support import Floats, InputError
+from mdpfarm._support import Floats, InputError, Ints, kernel
+from mdpfarm._times import Distribution, Exponential, first_true
+from mdpfarm.formulas import erlang_c
+
+# Simulated waits on a fixed number of replicas. The unit of time is the mean service time.
+#
+# The cluster simulator could find these too, but its autoscalers, cold starts and draining take
+# tens of seconds to compile. So it runs only the pools that the small loop here can't.
+
+BATCHES = 20
+# The waits that are told apart. Each is rounded up to one of these, which are 1% apart.
+_LEAST, _STEP, _BINS = 1e-4, 0.01, 2600
+WAITS = np.append(0.0, _LEAST * np.exp(_STEP * np.arange(_BINS)))
+
+
+class Pool(NamedTuple):
+    """Replicas that are given this share of the work that they can do.
+
+    They get every `turn`-th request of a Poisson stream. With no `cluster`, one proxy sends each to
+    the replica with the fewest. A cluster that doesn't record waits has its responses measured.
+    """
+
+    replicas: int
+    slots: int
+    utilization: float
+    turn: int = 1
+    cluster: Cluster | None = None
+
+    @property
+    def throughput(self) -> float:
+        """Of one full replica."""
+        return self.cluster.throughput(self.slots) if self.cluster else self.slots
+
+
+class Requests:
+    """Random requests, which every pool shares so that their results differ only by the pool."""
+
+    def __init__(self, service: Distribution, seed: int) -> None:
+        self._service, self._seed = service, seed
+        self._drawn: dict[int, tuple[Floats, Floats, Floats]] = {}
+
+    def wait_shares(self, pool: Pool, count: int) -> Floats:
+        """For each batch of a run of `count` requests, the share that had each of `WAITS`."""
+        times, works, remaining = self._draws(count)
+        if pool.turn > 1:
+            gaps = np.random.default_rng([self._seed, 1]).gamma(pool.turn, size=count)
+            times = np.cumsum(gaps / gaps.mean())
+        load = pool.utilization * pool.replicas * pool.throughput
+        busy = remaining[: round(load)]  # The run starts as busy as it will be on average.
+        times, works = np.append(np.zeros(len(busy)), times / load), np.append(busy, works)
+        if pool.cluster:
+            farm = Farm(servers=pool.replicas, slots=pool.slots, arrival_rate=load, setup_time=1)
+            laws = self._service, None  # No server starts or stops.
+            bench = Bench(times, works, *laws, self._seed, times[-1], cluster=pool.cluster)
+            waits = bench.run(farm, AlwaysOn(), 0.0).responses(-1.0)
+        else:
+            waits, replicas = np.zeros(len(times)), np.zeros((3, pool.replicas), np.int64)
+            serve(times, works, pool.slots, replicas, np.zeros(len(times), np.int64), waits)
+        # The first tenth of the run is a warm-up.
+        batches = waits[-(count * 9 // 10 // BATCHES * BATCHES) :].reshape(BATCHES, -1)
+        return np.array([_shares(batch) for batch in batches])
+
+    def _draws(self, count: int) -> tuple[Floats, Floats, Floats]:
+        """Arrival times at rate 1, service times, and what remains of services in progress.
+
+        The means are made exact, since an error in the load would outweigh all other noise.
+        """
+        if count not in self._drawn:
+            rng = np.random.default_rng([self._seed, 0, count])
+            gaps, works = rng.standard_exponential(count), self._service.sample(rng, count)
+            works = works / works.mean()
+            met = rng.choice(works, count // 50, p=works / count)  # Long services are met oftener.
+            self._drawn[count] = np.cumsum(gaps / gaps.mean()), works, met * rng.random(len(met))
+        return self._drawn[count]
+
+
+def _shares(waits: Floats) -> Floats:
+    waited = waits[waits > 0]
+    bins = 1 + np.ceil((np.log(waited) - math.log(_LEAST)) / _STEP).clip(0, _BINS - 1)
+    counts = np.bincount(bins.astype(np.int64), minlength=len(WAITS))
+    counts[0] = len(waits) - len(waited)
+    return counts / len(waits)
+
+
+@kernel
+def serve(
+    times: Floats, works: Floats, slots: int, replicas: Ints, behind: Ints, waits: Floats
+) -> None:
+    """Fill in `waits`. A request goes to the replica with the fewest, and equals take turns.
+
+    The rows of `replicas` are each one's number of requests, and the first and last that wait on
+    it. `behind` links each waiting request to the next. All three arrays start as zeros.
+    """
+    held, first, last = replicas[0], replicas[1], replicas[2]
+    ends = [(math.inf, 0)]
+    size, fewest, turn = len(held), 0, 0  # No replica holds under `fewest`.
+    for request in range(len(times) + 1):
+        now = times[request] if request < len(times) else 1e300
+        while ends[0][0] <= now:
+            end, place = heapq.heappop(ends)
+            held[place] -= 1
+            fewest = min(fewest, held[place])
+            if held[place] >= slots:
+                served = first[place]
+                first[place], waits[served] = behind[served], end - times[served]
+                heapq.heappush(ends, (end + works[served], place))
+        if request == len(times):
+            return
+        place = turn
+        while held[place] > fewest:
+            place = place + 1 if place + 1 < size else 0
+            fewest += place == turn
+        turn = place + 1 if place + 1 < size else 0
+        if held[place] < slots:
+            heapq.heappush(ends, (now + works[request], place))
+        elif held[place] == slots:
+            first[place] = request
+        else:
+            behind[last[place]] = request
+        last[place] = request
+        held[place] += 1
+
+
+# A service's response times: its own service times, after a wait that doesn't depend on them.
+#
+# That is how a simulation's waits are used, unless the target is on the waits themselves, or
+# servers slow down. Then the simulation measures the target's own times *directly*.
+
+
+class Service:
+    """A law of service times, and the target that it is held to."""
+
+    def __init__(self, law: Distribution, target: Target, *, slowed: bool = False) -> None:
+        self.law, self.target, self.slowed = law, target, slowed
+        self._direct = slowed or target.waiting
+        self.share = None if target.percentile is None else target.percentile / 100
+        self.variability = law.moment(2) / law.mean / law.mean  # 1 + cv squared
+
+    @cached_property
+    def unqueued(self) -> float:
+        """The target's statistic if no request ever waits or is slowed."""
+        if self.target.waiting:
+            return 0.0
+        if (share := self.share) is None:
+            return self.law.mean
+        return first_true(lambda time: self.law.cdf(time) >= share, 0, math.inf)
+
+    @property
+    def reachable(self) -> bool:
+        """Whether service alone leaves some of the target's time."""
+        return self.unqueued < self.target.seconds if self._direct else self.allowance > 0
+
+    @cached_property
+    def allowance(self) -> float:
+        """What waiting may add: the share of requests that it makes late, or the mean wait."""
+        if self.share is None:
+            return self.target.seconds / self.law.mean - (not self._direct)
+        return (1.0 if self._direct else self.law.cdf(self.target.seconds)) - self.share
+
+    @cached_property
+    def harm(self) -> Floats:
+        """How much of the allowance each of `WAITS` would use, if every request had it."""
+        if self.share is None:
+            return WAITS
+        if self._direct:
+            return np.asarray(WAITS * self.law.mean > self.target.seconds, float)
+        on_time = self._cdf(self.target.seconds - WAITS * self.law.mean)
+        return np.asarray(on_time[0] - on_time)
+
+    def after(self, shares: Floats) -> float:
+        """The target's statistic, if these shares of the requests have each of `WAITS`."""
+        waits, shares = WAITS[shares > 0] * self.law.mean, shares[shares > 0]
+        if (share := self.share) is None:
+            return self.law.mean * (not self._direct) + float(shares @ waits)
+        if self._direct:
+            return float(waits[np.searchsorted(shares.cumsum()[:-1], share)])
+        return first_true(
+            lambda time: float(shares @ self._cdf(time - waits)) >= share,
+            self.unqueued,
+            2 * (self.unqueued + waits[-1]),
+        )
+
+    def exact(self, slots: int, load: float) -> float | None:
+        """The target's statistic for one queue with Poisson arrivals, if a formula gives it."""
+        mean, spare, own = self.law.mean, slots - load, not self.target.waiting
+        if self.share is None and slots == 1:  # Pollaczek and Khinchine
+            return mean * (own + load * self.variability / (2 * spare))
+        if not isinstance(self.law, Exponential):
+            return None
+        waits, gap = erlang_c(slots, load), abs(spare - 1)
+        if (share := self.share) is None:
+            return mean * (own + waits / spare)
+        if self.target.waiting:
+            return mean * math.log(max(waits / (1 - share), 1)) / spare
+
+        def on_time(time: float) -> bool:
+            """A request that waits does so for an exponential time, at the rate `spare`."""
+            spread = -math.expm1(-gap * time) / gap if gap else time
+            return math.exp(-time) + waits * math.exp(-min(spare, 1) * time) * spread <= 1 - share
+
+        return mean * first_true(on_time, 0, 1e30)
+
+    def _cdf(self, times: Floats) -> Floats:
+        """The law's, at the table's next time down, so that it errs on the slow side."""
+        grid, values = self._table
+        return values[np.searchsorted(grid, times, side="right") - 1]
+
+    @cached_property
+    def _table(self) -> tuple[Floats, Floats]:
+        ladder = self.unqueued * np.exp(0.002 * np.arange(-3000, 4000))
+        grid = np.unique([-math.inf, 0.0, self.target.seconds, self.law.mean, *ladder])
+        return grid, np.array([self.law.cdf(time) for time in grid.tolist()])
+
+
+# Whether a fixed number of servers meets the target at a steady rate, and the fewest that do.
 
 MOST_SERVERS = 10**6
 _LENGTHS = 125_000, 500_000, 2_000_000  # of a run, in requests

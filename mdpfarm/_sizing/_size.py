@@ -13,9 +13,8 @@ from mdpfarm._planning import Target, as_target
 from mdpfarm._policies import Static
 from mdpfarm._simulation import TimeLike, checked_seed, cluster_for, replaced, time_law
 from mdpfarm._sizing import _wording
-from mdpfarm._sizing._capacity import MOST_SERVERS, Capacity
+from mdpfarm._sizing._capacity import MOST_SERVERS, Capacity, Service
 from mdpfarm._sizing._result import Sizing
-from mdpfarm._sizing._service import Service
 from mdpfarm._sizing._timetable import Timetable, timetable_for
 from mdpfarm._support import (
     LARGEST_COUNT,

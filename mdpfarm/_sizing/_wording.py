@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from mdpfarm._model import cycle_time
 from mdpfarm._simulation import Cluster
+from mdpfarm._sizing._capacity import Service
 from mdpfarm._sizing._result import Sizing
-from mdpfarm._sizing._service import Service
 from mdpfarm._sizing._timetable import DAY, Timetable
 
 _WIDE_CV = 3

@@ -9,8 +9,7 @@ import mdpfarm as mf
 from mdpfarm._autoscalers import Start
 from mdpfarm._mdp import policy_iteration
 from mdpfarm._planning._lateness import Lateness
-from mdpfarm._planning._learned import learned_space
-from mdpfarm._planning._learned_mdp import Learned, band, learn, mdp_of
+from mdpfarm._planning._learned import Learned, band, learn, learned_space, mdp_of
 from mdpfarm._planning._replay import Bench
 from mdpfarm._planning._target import as_target
 from mdpfarm._simulation import Cluster

@@ -12,7 +12,7 @@ import yaml
 from scipy.linalg import expm
 
 import mdpfarm as mf
-from mdpfarm._planning._phase_filter import guessed_phases
+from mdpfarm._planning._replay import guessed_phases
 from mdpfarm._traces._trace import Tally
 from mdpfarm.planning import plan, replay
 from mdpfarm.traces import Trace, synthetic

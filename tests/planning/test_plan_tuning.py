@@ -8,10 +8,9 @@ import pytest
 import mdpfarm as mf
 from mdpfarm._autoscalers import Space, Start
 from mdpfarm._planning._replay import Bench
-from mdpfarm._planning._search import search
+from mdpfarm._planning._search import Check, Score, search
 from mdpfarm._planning._traffic import heavier, hurried, likely_rise, reversed_in_time, stretches
 from mdpfarm._planning._tuner import FILES, Choice, recommended
-from mdpfarm._planning._validation import Check, Score
 from mdpfarm._policies import Static
 from mdpfarm._simulation import Cluster, time_law
 from mdpfarm.planning import Target

@@ -4,9 +4,15 @@ import numpy as np
 import pytest
 
 import mdpfarm as mf
-from mdpfarm._planning._daily_floor import DAY, daily_load, floors_for, optimal_servers
 from mdpfarm._planning._replay import Bench
-from mdpfarm._planning._stock_spaces import stock_notes, stock_spaces
+from mdpfarm._planning._stock_spaces import (
+    DAY,
+    daily_load,
+    floors_for,
+    optimal_servers,
+    stock_notes,
+    stock_spaces,
+)
 from mdpfarm._planning._target import as_target
 from mdpfarm._simulation import Cluster, time_law
 

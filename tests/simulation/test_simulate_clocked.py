@@ -7,7 +7,7 @@ import pytest
 
 import mdpfarm as mf
 from mdpfarm import policies
-from mdpfarm._simulation._curve import along_curve
+from mdpfarm._simulation._workload import along_curve
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdpfarm.simulation.SimulationWarning")
 

@@ -12,8 +12,8 @@ from scipy import integrate, stats
 import mdpfarm as mf
 from mdpfarm._planning import as_target
 from mdpfarm._simulation import Cluster
-from mdpfarm._sizing import _capacity, _size, _waits
-from mdpfarm._sizing._service import Service
+from mdpfarm._sizing import _capacity, _size
+from mdpfarm._sizing._capacity import Service
 
 WEB = {"arrival_rate": 40, "service_time": 0.5, "setup_time": 120, "target": "p95=2"}
 
@@ -102,7 +102,7 @@ def test_the_kernel_gives_each_request_the_wait_that_a_plain_count_gives(replica
     times = np.cumsum(rng.exponential(1 / (0.95 * replicas * slots), 1500))
     works, waits = rng.lognormal(-0.5, 1, 1500), np.zeros(1500)
     state = np.zeros((3, replicas), np.int64), np.zeros(1500, np.int64)
-    _waits.serve(times, works, slots, *state, waits)
+    _capacity.serve(times, works, slots, *state, waits)
     ends, turn, expected = [[] for _ in range(replicas)], 0, []
     for now, work in zip(times, works, strict=True):
         ends = [sorted(end for end in own if end > now) for own in ends]
