@@ -9,7 +9,6 @@ if TYPE_CHECKING:
     from mdpfarm._optimum._evaluate import distributions, evaluate, evaluation
     from mdpfarm._optimum._falsify import Falsification, falsify
     from mdpfarm._optimum._graph import transition_graph
-    from mdpfarm._optimum._habits import Habit, Habits, habits_of, quantile
     from mdpfarm._optimum._model_solution import ModelSolution, model_solution
     from mdpfarm._optimum._solution import Slice, Solution
     from mdpfarm._optimum._solution_file import load, solution_archive
@@ -22,6 +21,12 @@ if TYPE_CHECKING:
         monotone,
         submodular,
         supermodular,
+    )
+    from mdpfarm._optimum._usual_decisions import (
+        FleetDecisions,
+        UsualDecisions,
+        quantile,
+        usual_decisions_of,
     )
 else:
     __getattr__ = front_door(__name__)

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from mdpfarm._planning._as_logged import differs
     from mdpfarm._planning._manifests import checked_name, cron_manifest, manifest, tuned_manifests
     from mdpfarm._planning._plan import plan
-    from mdpfarm._planning._replay import Bench, Replay, Timeline, replay
+    from mdpfarm._planning._replay import Replay, Scenario, Timeline, replay
     from mdpfarm._planning._results import Candidate, Measure, Part, Plan
     from mdpfarm._planning._target import Target, as_target
     from mdpfarm._planning._verdict import against_log

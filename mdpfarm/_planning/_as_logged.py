@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mdpfarm._model import Farm
-from mdpfarm._planning._replay import Bench
+from mdpfarm._planning._replay import Scenario
 from mdpfarm._planning._target import Target
 from mdpfarm._policies import Static
 from mdpfarm._simulation import ARRIVED
@@ -23,7 +23,7 @@ def differs(found: Mapping[str, float] | None, target: Target) -> bool:
 
 
 def as_logged(
-    log: Recovered, blank: Bench, slots: int, target: Target
+    log: Recovered, blank: Scenario, slots: int, target: Target
 ) -> tuple[dict[str, float] | None, list[str]]:
     """The target's statistic of the successful requests, observed and replayed, and warnings."""
     found, doubts = None, []
@@ -33,8 +33,8 @@ def as_logged(
         farm = Farm(
             servers=log.servers, slots=slots, arrival_rate=0.5, service_time=1, setup_time=1
         )
-        bench = blank._replace(arrivals=log.times, works=log.works, end=float(log.times[-1]))
-        passage = bench.run(farm, Static(servers=log.servers), -1.0)
+        scenario = blank._replace(arrivals=log.times, works=log.works, end=float(log.times[-1]))
+        passage = scenario.run(farm, Static(servers=log.servers), -1.0)
         observed = target.of((log.waits if target.waiting else log.durations)[~failed])
         order = np.argsort(passage.departures[:, ARRIVED], kind="stable")
         replayed = target.of(passage.responses(-1.0)[order][~failed])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpfarm._model import Farm
-from mdpfarm._planning._replay import Bench, Passage, Timeline
+from mdpfarm._planning._replay import Passage, Scenario, Timeline
 from mdpfarm._planning._results import Candidate, Measure, Part
 from mdpfarm._planning._target import Target
 from mdpfarm._planning._traffic import slower, within
@@ -18,12 +18,12 @@ from mdpfarm._support import Floats, report
 
 
 class HeldOutEvaluation(NamedTuple):
-    """`benches` are versions of the whole trace. The first gives the figures, and all the ranges.
+    """`scenarios` are versions of the whole trace. The first gives the figures, and all the ranges.
 
     Only the tuning part must beat the target by the margin.
     """
 
-    benches: Sequence[Bench]
+    scenarios: Sequence[Scenario]
     farm: Farm
     first: Part
     rest: Part
@@ -41,37 +41,37 @@ class HeldOutEvaluation(NamedTuple):
 
     def _candidate(self, choice: Choice) -> Candidate:
         file, farm = choice.file, choice.farm or self.farm
-        bench, *others = (within(one, farm) for one in self.benches)
+        scenario, *others = (within(one, farm) for one in self.scenarios)
         stressed = file or choice.name == "current"
         others = others if stressed or choice.name.endswith("-default") else []
-        after = bench.run(farm, choice.policy, self.rest.start, timeline=True)
+        after = scenario.run(farm, choice.policy, self.rest.start, timeline=True)
         assert after.timeline
-        assert bench.cluster
+        assert scenario.cluster
         held_out = [self._measure(after, self.rest), *(self._later(x, choice) for x in others)]
-        scattered = bench._replace(cluster=bench.cluster._replace(routing="random"))
+        scattered = scenario._replace(cluster=scenario.cluster._replace(routing="random"))
         return Candidate(
             name=choice.name,
             policy=choice.policy,
             farm=farm,
             trials=choice.trials,
-            tuning=self._earlier(bench, choice),
+            tuning=self._earlier(scenario, choice),
             held_out=_with_ranges(held_out),
             timeline=after.timeline,
             values=self._values(after, after.timeline),
             deployable=file is not None,
             file=file,
             under_random=self._later(scattered, choice) if file else None,
-            under_slower=self._later(slower(bench), choice) if stressed else None,
+            under_slower=self._later(slower(scenario), choice) if stressed else None,
             robust=choice.score.passes,
         )
 
-    def _earlier(self, bench: Bench, choice: Choice) -> Measure:
+    def _earlier(self, scenario: Scenario, choice: Choice) -> Measure:
         farm = choice.farm or self.farm
-        passage = bench.until(self.first.end).run(farm, choice.policy, self.first.start)
+        passage = scenario.until(self.first.end).run(farm, choice.policy, self.first.start)
         return self._measure(passage, self.first, 1 - self.margin)
 
-    def _later(self, bench: Bench, choice: Choice) -> Measure:
-        passage = bench.run(choice.farm or self.farm, choice.policy, self.rest.start)
+    def _later(self, scenario: Scenario, choice: Choice) -> Measure:
+        passage = scenario.run(choice.farm or self.farm, choice.policy, self.rest.start)
         return self._measure(passage, self.rest)
 
     def _values(self, passage: Passage, timeline: Timeline) -> Floats:

@@ -19,7 +19,7 @@ from scipy.signal import lfilter
 from mdpfarm._autoscalers import Start, Timetable
 from mdpfarm._model import Farm
 from mdpfarm._planning._lateness import Lateness, lateness
-from mdpfarm._planning._replay import Bench
+from mdpfarm._planning._replay import Scenario
 from mdpfarm._planning._target import Target
 from mdpfarm._support import Floats, Ints, Tabular, kernel, report
 
@@ -50,11 +50,11 @@ class Hindsight(Tabular):
         return asdict(self)
 
 
-def hindsight(bench: Bench, farm: Farm, target: Target, start: float) -> Hindsight:
+def hindsight(scenario: Scenario, farm: Farm, target: Target, start: float) -> Hindsight:
     """For the requests after the time `start`, which must meet the target with no margin."""
     report("Scheduling with hindsight")
-    lead_in = min(start, bench.setup.mean + 10 * target.seconds)
-    part = bench.stretch(start - lead_in, bench.end)._replace(shift=0.0)
+    lead_in = min(start, scenario.setup.mean + 10 * target.seconds)
+    part = scenario.stretch(start - lead_in, scenario.end)._replace(shift=0.0)
     evaluator = _Evaluator(part, dataclasses.replace(farm, phases=None), target, lead_in)
     tried = _schedules(evaluator, lateness(part, farm, target, _SIZES))
     return min(tried, key=lambda one: (not one.meets_target and one.value, one.server_seconds))
@@ -64,18 +64,18 @@ def hindsight(bench: Bench, farm: Farm, target: Target, start: float) -> Hindsig
 class _Evaluator:
     """Replays schedules, and measures them after `warm_up`."""
 
-    bench: Bench
+    scenario: Scenario
     farm: Farm
     target: Target
     warm_up: float
 
     def measure(self, serving: Ints, tick: float) -> Hindsight:
-        first, timetable = timetable_for(serving, tick, self.bench.setup.mean)
-        passage = self.bench._replace(start=Start(first)).run(self.farm, timetable, self.warm_up)
+        first, timetable = timetable_for(serving, tick, self.scenario.setup.mean)
+        passage = self.scenario._replace(start=Start(first)).run(self.farm, timetable, self.warm_up)
         value = self.target.of(passage.responses(self.warm_up))
         return Hindsight(
             server_seconds=passage.server_seconds,
-            mean_servers=passage.server_seconds / (self.bench.end - self.warm_up),
+            mean_servers=passage.server_seconds / (self.scenario.end - self.warm_up),
             starts=passage.starts,
             value=value,
             meets_target=value <= self.target.seconds * (1 + 1e-9),
@@ -84,12 +84,12 @@ class _Evaluator:
 
 def _schedules(evaluator: _Evaluator, late: Lateness) -> Iterator[Hindsight]:
     """The results of fixed sizes, and of the cheapest schedules at various prices."""
-    bench, farm = evaluator.bench, evaluator.farm
-    yield (largest := evaluator.measure(np.array([farm.servers]), bench.end))
+    scenario, farm = evaluator.scenario, evaluator.farm
+    yield (largest := evaluator.measure(np.array([farm.servers]), scenario.end))
     if not largest.meets_target:
         return
     yield from _fixed_sizes(evaluator)
-    work = float(bench.works.mean()) / farm.slots
+    work = float(scenario.works.mean()) / farm.slots
     for foresight in _FORESIGHTS:
         kept = math.exp(-late.tick / (foresight * evaluator.target.seconds)) if foresight else 0.0
         if foresight and kept < 0.1:
@@ -97,7 +97,7 @@ def _schedules(evaluator: _Evaluator, late: Lateness) -> Iterator[Hindsight]:
         table = np.ascontiguousarray(lfilter([1 - kept], [1, -kept], late.table[::-1], 0)[::-1])
 
         def at(price: float, table: Floats = table) -> Hindsight:
-            path = cheapest_path(table, late.sizes, late.tick, bench.setup.mean, price * work)
+            path = cheapest_path(table, late.sizes, late.tick, scenario.setup.mean, price * work)
             return evaluator.measure(path, late.tick)
 
         yield from _tuning_price(at)
@@ -108,7 +108,7 @@ def _fixed_sizes(evaluator: _Evaluator) -> Iterator[Hindsight]:
     short, enough = 0, evaluator.farm.servers
     while enough - short > 1:
         size = (short + enough) // 2
-        yield (found := evaluator.measure(np.array([size]), evaluator.bench.end))
+        yield (found := evaluator.measure(np.array([size]), evaluator.scenario.end))
         short, enough = (short, size) if found.meets_target else (size, enough)
 
 

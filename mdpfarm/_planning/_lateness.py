@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpfarm._model import Farm
-from mdpfarm._planning._replay import Bench
+from mdpfarm._planning._replay import Scenario
 from mdpfarm._planning._target import Target
 from mdpfarm._simulation import Cluster
 from mdpfarm._support import Floats, Ints, inlined, kernel
@@ -36,37 +36,39 @@ class Lateness(NamedTuple):
     table: Floats
 
 
-def lateness(bench: Bench, farm: Farm, target: Target, most_sizes: int) -> Lateness:
+def lateness(scenario: Scenario, farm: Farm, target: Target, most_sizes: int) -> Lateness:
     """For at most that many sizes, from 0 to one that leaves no request waiting."""
-    tick = _TICK * math.ceil(bench.end / _TICK / _MOST_TICKS)
-    count = max(math.ceil(bench.end / tick), 1)
-    ticks = np.minimum(bench.arrivals // tick, count - 1).astype(np.int64)
-    way = (bench.cluster or Cluster("queue")).way
+    tick = _TICK * math.ceil(scenario.end / _TICK / _MOST_TICKS)
+    count = max(math.ceil(scenario.end / tick), 1)
+    ticks = np.minimum(scenario.arrivals // tick, count - 1).astype(np.int64)
+    way = (scenario.cluster or Cluster("queue")).way
     blind, turns = way.blind, np.arange(len(ticks))
     if way.random:
-        turns = np.random.default_rng(bench.seed).integers(1 << 40, size=len(ticks))
+        turns = np.random.default_rng(scenario.seed).integers(1 << 40, size=len(ticks))
     mean = target.percentile is None
     limits = (math.inf, _PATIENCE_FOR_MEAN, 1.0) if mean else (1.0, 1.0, _WAIT_WEIGHT)
 
-    sizes = _sizes(bench, farm, ticks, tick, blind, most_sizes)
+    sizes = _sizes(scenario, farm, ticks, tick, blind, most_sizes)
     table = np.zeros((len(sizes), count))
-    times, works = bench.arrivals / target.seconds, bench.works / target.seconds
+    times, works = scenario.arrivals / target.seconds, scenario.works / target.seconds
     for size, row in zip(sizes, table, strict=True):
         shape = (size, farm.slots) if blind and size else (1, size * farm.slots)
         _serve(times, works, ticks, turns, np.zeros(shape), *limits, target.waiting, row)
     return Lateness(tick, sizes, np.ascontiguousarray(table.T))
 
 
-def _sizes(bench: Bench, farm: Farm, ticks: Ints, tick: float, blind: bool, most: int) -> Ints:
+def _sizes(
+    scenario: Scenario, farm: Farm, ticks: Ints, tick: float, blind: bool, most: int
+) -> Ints:
     """Even steps of the square root, as the spare capacity that a load needs grows like that."""
-    ends = np.sort(bench.arrivals + bench.works)
-    at_once = np.arange(1, len(ends) + 1) - np.searchsorted(ends, bench.arrivals)
+    ends = np.sort(scenario.arrivals + scenario.works)
+    at_once = np.arange(1, len(ends) + 1) - np.searchsorted(ends, scenario.arrivals)
     enough = math.ceil(at_once.max(initial=1) / farm.slots)
     # Routing that can't see the queues makes requests wait while other replicas are idle.
     top = min(enough * (4 if blind else 1) + 1, farm.servers)
     if top < most:
         return np.arange(top + 1)
-    quiet = np.percentile(np.bincount(ticks, bench.works), 5) / tick / farm.slots
+    quiet = np.percentile(np.bincount(ticks, scenario.works), 5) / tick / farm.slots
     roots = np.linspace(math.sqrt(min(max(quiet, 1), top)), math.sqrt(top), most - 1)
     return np.unique(np.append(0, np.rint(roots**2))).astype(np.int64)
 

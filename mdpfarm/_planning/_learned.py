@@ -12,7 +12,7 @@ from mdpfarm._autoscalers import KEDALearned, Space
 from mdpfarm._mdp import FiniteMDP, policy_iteration
 from mdpfarm._model import Farm
 from mdpfarm._planning._lateness import Lateness, lateness
-from mdpfarm._planning._replay import Bench
+from mdpfarm._planning._replay import Scenario
 from mdpfarm._planning._stock_spaces import BACKLOGS, rate_windows
 from mdpfarm._planning._target import Target
 from mdpfarm._support import Floats, Ints, listening
@@ -121,16 +121,16 @@ _WAITS = 0, 30, 90, 270, 570
 _PRICES = 0.5, 1, 1.4, 2, 2.8, 4, 5.6, 8, 11, 16, 22, 32, 50, 100, 300, 1000, 10_000
 
 
-def learned_space(bench: Bench, farm: Farm, static: int, target: Target) -> Space:
-    """From the tuning part's `bench`. `static` servers meet the target."""
-    late, setup = lateness(bench, farm, target, _SIZES), bench.setup.mean
-    service_time = max(float(f"{bench.works.mean():.4g}"), 1e-9)
-    delay = bench.cluster.metric_delay if bench.cluster else 0.0
+def learned_space(scenario: Scenario, farm: Farm, static: int, target: Target) -> Space:
+    """From the tuning part's `scenario`. `static` servers meet the target."""
+    late, setup = lateness(scenario, farm, target, _SIZES), scenario.setup.mean
+    service_time = max(float(f"{scenario.works.mean():.4g}"), 1e-9)
+    delay = scenario.cluster.metric_delay if scenario.cluster else 0.0
     age = math.ceil(_SYNC if delay is None else delay)
 
     @functools.cache
     def model(window: int) -> Learned:
-        return learn(late, service_time * _rates(bench, late, window), farm.slots, setup + age)
+        return learn(late, service_time * _rates(scenario, late, window), farm.slots, setup + age)
 
     @functools.cache
     def solved(window: int, price: float) -> dict[str, Any]:
@@ -157,7 +157,7 @@ def learned_space(bench: Bench, farm: Farm, static: int, target: Target) -> Spac
 
     ladders: dict[str, Any] = {
         "price": _PRICES,
-        "window": rate_windows(bench, _WINDOWS),
+        "window": rate_windows(scenario, _WINDOWS),
         "backlog": BACKLOGS,
         "slack": [0, 1, 2, 3, 5, 8],
         "wait": _WAITS,
@@ -170,10 +170,12 @@ def learned_space(bench: Bench, farm: Farm, static: int, target: Target) -> Spac
     return Space(build, ladders, [*starts, {"price": 0, "backlog": 0, "min_replicas": static}])
 
 
-def _rates(bench: Bench, late: Lateness, window: int) -> Floats:
+def _rates(scenario: Scenario, late: Lateness, window: int) -> Floats:
     """What the query would read at each tick's start. NaN marks those with too little past."""
     ends, span = late.tick * np.arange(len(late.table)), window - _SYNC
-    counts = np.searchsorted(bench.arrivals, ends) - np.searchsorted(bench.arrivals, ends - span)
+    counts = np.searchsorted(scenario.arrivals, ends) - np.searchsorted(
+        scenario.arrivals, ends - span
+    )
     if ends[-1] < span:
-        return np.full(len(ends), len(bench.arrivals) / bench.end)
+        return np.full(len(ends), len(scenario.arrivals) / scenario.end)
     return np.where(ends < span, np.nan, counts / span)

@@ -16,7 +16,7 @@ from mdpfarm._planning._as_logged import as_logged
 from mdpfarm._planning._current import read_current
 from mdpfarm._planning._held_out import HeldOutEvaluation
 from mdpfarm._planning._hindsight import hindsight
-from mdpfarm._planning._replay import Bench, clock_of, service_law
+from mdpfarm._planning._replay import Scenario, clock_of, service_law
 from mdpfarm._planning._results import Candidate, Part, Plan
 from mdpfarm._planning._stock_spaces import stock_notes
 from mdpfarm._planning._target import Target, as_target
@@ -184,24 +184,26 @@ def plan(
     serving, starting = service_law(trace, service, mean), time_law("setup", setup, setup_time)
 
     none, seed = np.empty(0), checked_seed(seed)
-    blank = Bench(none, none, starting, "deterministic", seed, 0.0, None, cluster, clock_of(trace))
+    blank = Scenario(
+        none, none, starting, "deterministic", seed, 0.0, None, cluster, clock_of(trace)
+    )
     logged, mismatch = as_logged(log, blank, slots, goal)
     traffic = Traffic(trace, serving, blank, tune_share * trace.duration)
     with threads(workers, trace) as pool:
-        bench = traffic.whole(0)
-        first, rest = _parts(bench, traffic.split, slots)
-        early = bench.until(first.end)
+        scenario = traffic.whole(0)
+        first, rest = _parts(scenario, traffic.split, slots)
+        early = scenario.until(first.end)
         fitted = _fitted_farm(trace, early, servers=servers, slots=slots, setup_time=starting.mean)
         farm = dataclasses.replace(fitted, phases=None)
         # Given more than the load needs, a setting that only ever scales down would look good.
         start = Start(int(farm.offered_load) + 1, first.start)
         traffic = traffic._replace(blank=blank._replace(start=start))
-        bench = bench._replace(start=start)
+        scenario = scenario._replace(start=start)
 
-        ideal = pool.submit(hindsight, bench, farm, goal, rest.start)
+        ideal = pool.submit(hindsight, scenario, farm, goal, rest.start)
         tuner = Tuner(traffic, fitted, goal, margin, pool)
         choices = tuner.choices(trials, names, least) + ([tuner.today(today)] if today else [])
-        versions = [bench, *pool.map(traffic.whole, range(1, tuner.versions))]
+        versions = [scenario, *pool.map(traffic.whole, range(1, tuner.versions))]
         evaluation = HeldOutEvaluation(versions, farm, first, rest, goal, margin, price)
         ranked = evaluation.candidates(sorted(choices, key=lambda one: one.merit), pool)
         yardstick = ideal.result()
@@ -294,23 +296,25 @@ def _mean_service_time(
     return None if service_time is None else time_value("service time", service_time)
 
 
-def _parts(bench: Bench, split: float, slots: int) -> tuple[Part, Part]:
+def _parts(scenario: Scenario, split: float, slots: int) -> tuple[Part, Part]:
     """The part to tune on, which follows a warm-up, and the part that is held out."""
-    return _part(bench, _WARM_UP * split, split, slots), _part(bench, split, bench.end, slots)
+    return _part(scenario, _WARM_UP * split, split, slots), _part(
+        scenario, split, scenario.end, slots
+    )
 
 
-def _part(bench: Bench, start: float, end: float, slots: int) -> Part:
-    inside = (start < bench.arrivals) & (bench.arrivals <= end)
+def _part(scenario: Scenario, start: float, end: float, slots: int) -> Part:
+    inside = (start < scenario.arrivals) & (scenario.arrivals <= end)
     if (requests := int(inside.sum())) < _FEWEST_REQUESTS:
         raise InputError(
             f"only {requests} requests come between {start:,.6g} and {end:,.6g} s, and each part "
             f"needs {_FEWEST_REQUESTS}. Use a longer trace, or another --tune-share."
         )
-    busy = float(bench.works[inside].sum()) / (end - start) / slots
+    busy = float(scenario.works[inside].sum()) / (end - start) / slots
     return Part(start=start, end=end, requests=requests, busy_servers=busy)
 
 
-def _fitted_farm(trace: Trace, early: Bench, **keys: float) -> Farm:
+def _fitted_farm(trace: Trace, early: Scenario, **keys: float) -> Farm:
     """The model of the tuning part. Every server that isn't off costs the same."""
     report("Fitting the first part")
     times: Floats = trace.times[: len(early.arrivals)] if trace.resolution else early.arrivals

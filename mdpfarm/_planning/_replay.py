@@ -252,7 +252,7 @@ class Passage(NamedTuple):
         return times[self.departures[:, ARRIVED] > after]
 
 
-class Bench(NamedTuple):
+class Scenario(NamedTuple):
     """Requests, and the laws of the farm's own times.
 
     With no `cluster`, the farm is the model's. `clock` is the time of day at time 0, and an
@@ -270,12 +270,12 @@ class Bench(NamedTuple):
     clock: float = 0.0
     shift: float = 0.0
 
-    def until(self, time: float) -> "Bench":
+    def until(self, time: float) -> "Scenario":
         """Ending at that time."""
         count = np.searchsorted(self.arrivals, time, side="right")
         return self._replace(arrivals=self.arrivals[:count], works=self.works[:count], end=time)
 
-    def stretch(self, start: float, end: float) -> "Bench":
+    def stretch(self, start: float, end: float) -> "Scenario":
         """The requests after `start` and up to `end`, with `start` as time 0."""
         part = self.until(end)
         first = np.searchsorted(part.arrivals, start, side="right") if start > 0 else 0
@@ -286,7 +286,7 @@ class Bench(NamedTuple):
             clock=self.clock + start,
         )
 
-    def shifted(self, seconds: float) -> "Bench":
+    def shifted(self, seconds: float) -> "Scenario":
         """With a cluster's ticks that much earlier. All other times stay, as do times of day."""
         return self._replace(shift=self.shift + seconds)
 
@@ -319,9 +319,9 @@ class Bench(NamedTuple):
         return Simulator(*given, changes, self.start, self.clock)
 
 
-def bench_for(
+def scenario_for(
     trace: Trace, service: Distribution | None, setup: Distribution, idle_wait: TimeLike, seed: int
-) -> Bench:
+) -> Scenario:
     """The trace's requests, spread at random within its clock's steps."""
     rng, arrivals = np.random.default_rng(seed := checked_seed(seed)), trace.times
     works = trace.service_times if service is None else service.sample(rng, len(trace))
@@ -330,7 +330,7 @@ def bench_for(
         arrivals = arrivals + trace.resolution * rng.random(len(trace))
         order = np.argsort(arrivals)
         arrivals, works = arrivals[order], works[order]
-    return Bench(
+    return Scenario(
         arrivals, works, setup, idle_wait, seed, float(arrivals[-1]), clock=clock_of(trace)
     )
 
@@ -397,13 +397,15 @@ def replay(
     if isinstance(chosen, Autoscaler):
         require_ticks(trace.duration, "Use a part of the trace")
     serving = service_law(trace, service, 1 / farm.service_rate)
-    bench = bench_for(
+    scenario = scenario_for(
         trace, serving, time_law("setup", setup, 1 / farm.setup_rate), idle_wait, seed
     )
-    if warm_up >= bench.end:
+    if warm_up >= scenario.end:
         raise InputError(f"warm-up {shown(warm_up)} leaves none of the trace. Use a shorter one.")
     start = warm_up or -1.0  # With no warm-up, a request at time 0 counts.
-    return replay_of(bench._replace(cluster=cluster).run(farm, chosen, start, timeline=True), start)
+    return replay_of(
+        scenario._replace(cluster=cluster).run(farm, chosen, start, timeline=True), start
+    )
 
 
 def replay_of(passage: Passage, after: float) -> Replay:

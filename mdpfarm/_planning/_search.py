@@ -10,7 +10,7 @@ import numpy as np
 
 from mdpfarm._autoscalers import Space
 from mdpfarm._model import Farm
-from mdpfarm._planning._replay import Bench
+from mdpfarm._planning._replay import Scenario
 from mdpfarm._planning._target import Target
 from mdpfarm._planning._traffic import within
 from mdpfarm._policies import Policy, Static
@@ -54,7 +54,7 @@ class Check:
 
     def __init__(
         self,
-        benches: Sequence[Bench],
+        scenarios: Sequence[Scenario],
         farm: Farm,
         limit: Target,
         *,
@@ -62,7 +62,7 @@ class Check:
         static_errors: float | None = None,
         exact: bool = False,
     ) -> None:
-        self._benches, self._farm, self._limit, self._errors = benches, farm, limit, errors
+        self._scenarios, self._farm, self._limit, self._errors = scenarios, farm, limit, errors
         self._static_errors = errors if static_errors is None else static_errors
         self._floor = self._losses(Static(farm.servers), farm)[0]
         floor = float(self._floor.sum())
@@ -79,19 +79,19 @@ class Check:
 
     def _losses(self, policy: Policy, farm: Farm) -> tuple[Floats, float]:
         """Each block's part of the loss, and the cost."""
-        blocks, percentile = max(_BLOCKS // len(self._benches), 1), self._limit.percentile
+        blocks, percentile = max(_BLOCKS // len(self._scenarios), 1), self._limit.percentile
         sums, requests, cost = [], 0, 0.0
-        for bench in self._benches:
-            assert bench.start
-            passage = within(bench, farm).run(farm, policy, begin := bench.start.until)
+        for scenario in self._scenarios:
+            assert scenario.start
+            passage = within(scenario, farm).run(farm, policy, begin := scenario.start.until)
             arrived, took = passage.departures[:, ARRIVED], passage.departures[:, passage.limited]
-            requests += len(bench.arrivals) - len(bench.until(begin).arrivals)
+            requests += len(scenario.arrivals) - len(scenario.until(begin).arrivals)
             if percentile is not None:
                 arrived = arrived[took > self._limit.seconds]
-            block = np.ceil((arrived - begin) * (blocks / (bench.end - begin))).clip(0, blocks)
+            block = np.ceil((arrived - begin) * (blocks / (scenario.end - begin))).clip(0, blocks)
             weights = took if percentile is None else None
             sums.append(np.bincount(block.astype(int), weights, blocks + 1)[1:])
-            cost += passage.server_seconds + _CANCELLING * passage.cancelled * bench.setup.mean
+            cost += passage.server_seconds + _CANCELLING * passage.cancelled * scenario.setup.mean
         allowed = self._limit.seconds * requests
         if percentile is not None:  # One fewer, since a percentile lies between two requests.
             allowed = (1 - percentile / 100) * (requests - 1)

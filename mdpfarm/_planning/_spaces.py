@@ -7,7 +7,7 @@ import numpy as np
 from mdpfarm._autoscalers import AUTOSCALERS, Space
 from mdpfarm._model import Farm
 from mdpfarm._planning._learned import learned_space
-from mdpfarm._planning._replay import Bench
+from mdpfarm._planning._replay import Scenario
 from mdpfarm._planning._stock_spaces import stock_spaces
 from mdpfarm._planning._target import Target
 from mdpfarm._policies import BulkSetup, DelayedOff, Policy, ReserveBlock, StaggeredThreshold
@@ -24,13 +24,13 @@ def _counts(most: float) -> list[int]:
     return sorted({round(value) for value in np.geomspace(1, max(most, 1), 40)})
 
 
-def spaces(bench: Bench, farm: Farm, static: int, target: Target) -> dict[str, Space]:
-    """By candidate, from the simplest. `static` servers meet the target on the tuning `bench`."""
+def spaces(scenario: Scenario, farm: Farm, static: int, target: Target) -> dict[str, Space]:
+    """By candidate, from the simplest. `static` servers meet the target on the tuning part."""
     return {
-        **_autoscalers(farm, static, bench.end),
-        **stock_spaces(bench, farm, static, target),
-        "mdp": learned_space(bench, farm, static, target),
-        **_families(farm, static, bench.end),
+        **_autoscalers(farm, static, scenario.end),
+        **stock_spaces(scenario, farm, static, target),
+        "mdp": learned_space(scenario, farm, static, target),
+        **_families(farm, static, scenario.end),
     }
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from mdpfarm._autoscalers import KEDAForecast, KEDASchedule, Space
 from mdpfarm._model import Farm
-from mdpfarm._optimum import habits_of, solve
-from mdpfarm._planning._replay import Bench
+from mdpfarm._optimum import solve, usual_decisions_of
+from mdpfarm._planning._replay import Scenario
 from mdpfarm._planning._search import Setting
 from mdpfarm._planning._target import Target
 from mdpfarm._support import ConvergenceError, Floats, SizeLimitError, listening
@@ -26,14 +26,14 @@ _MOST_SERVERS, _MOST_LOAD, _MOST_SLOTS = 40, 32, 128
 _TICKS_IN_STEP, _LONGEST_SETUP = 3, 10
 
 
-def daily_load(bench: Bench) -> Floats:
+def daily_load(scenario: Scenario) -> Floats:
     """The slots that the requests keep busy in each step of the day, on average over the days."""
-    first = bench.clock // _STEP
-    steps = np.arange(first, (bench.clock + bench.end) // _STEP + 1)
-    edges = (np.append(steps, steps[-1] + 1) * _STEP - bench.clock).clip(0, bench.end)
-    counts, places = np.diff(np.searchsorted(bench.arrivals, edges)), steps.astype(int) % _STEPS
+    first = scenario.clock // _STEP
+    steps = np.arange(first, (scenario.clock + scenario.end) // _STEP + 1)
+    edges = (np.append(steps, steps[-1] + 1) * _STEP - scenario.clock).clip(0, scenario.end)
+    counts, places = np.diff(np.searchsorted(scenario.arrivals, edges)), steps.astype(int) % _STEPS
     rates = np.bincount(places, counts, _STEPS) / np.bincount(places, np.diff(edges), _STEPS)
-    return np.asarray(rates * bench.works.mean())
+    return np.asarray(rates * scenario.works.mean())
 
 
 def optimal_servers(load: Floats, farm: Farm, setup_time: float) -> Floats | None:
@@ -65,7 +65,7 @@ def optimal_servers(load: Floats, farm: Farm, setup_time: float) -> Floats | Non
             best = solve(model, beta=0.5 * farm.slots / model.arrival_rate, tolerance=1e-4)
     except (ConvergenceError, SizeLimitError):
         return None
-    on = habits_of(best).server_laws[0] @ np.arange(servers + 1)
+    on = usual_decisions_of(best).server_laws[0] @ np.arange(servers + 1)
     return np.asarray(on.reshape(_STEPS, -1).mean(axis=1))
 
 
@@ -92,24 +92,24 @@ BACKLOGS = 0.02, 0.05, 0.1, 0.15, 0.25, 0.4, 0.6, 1
 _WAITS = 0, 30, 60, 120, 180, 300, 600, 900, 1800
 
 
-def stock_spaces(bench: Bench, farm: Farm, static: int, target: Target) -> dict[str, Space]:
-    """By candidate, from the tuning part's `bench`. `static` servers meet the target."""
-    spaces = {"forecast": _forecast_space(bench, farm, static, target)}
-    if shows_days(bench):
-        spaces["schedule"] = _schedule_space(bench, farm, static)
+def stock_spaces(scenario: Scenario, farm: Farm, static: int, target: Target) -> dict[str, Space]:
+    """By candidate, from the tuning part's `scenario`. `static` servers meet the target."""
+    spaces = {"forecast": _forecast_space(scenario, farm, static, target)}
+    if shows_days(scenario):
+        spaces["schedule"] = _schedule_space(scenario, farm, static)
     return spaces
 
 
-def shows_days(bench: Bench) -> bool:
+def shows_days(scenario: Scenario) -> bool:
     """Whether it is long enough to show what repeats each day."""
-    return bench.end >= _FEWEST_DAYS * DAY
+    return scenario.end >= _FEWEST_DAYS * DAY
 
 
-def stock_notes(bench: Bench) -> list[str]:
+def stock_notes(scenario: Scenario) -> list[str]:
     """Why a candidate is left out."""
-    if shows_days(bench):
+    if shows_days(scenario):
         return []
-    hours = f"{bench.end / 3600:.3g}"
+    hours = f"{scenario.end / 3600:.3g}"
     span = "is 1 hour" if hours == "1" else f"are {hours} hours"
     return [
         "The schedule candidate is left out: a daily curve needs 2 days to tune on, and there "
@@ -117,22 +117,22 @@ def stock_notes(bench: Bench) -> list[str]:
     ]
 
 
-def rate_windows(bench: Bench, windows: Sequence[int]) -> list[int]:
-    """Those that hold four scrapes, a metric delay apart, and that the bench is long enough for.
+def rate_windows(scenario: Scenario, windows: Sequence[int]) -> list[int]:
+    """Those that hold four scrapes, a metric delay apart, and that the scenario is long enough for.
 
     None is under 120 s, which is two scrapes at Prometheus's own default.
     """
-    delay = bench.cluster.metric_delay if bench.cluster else None
+    delay = scenario.cluster.metric_delay if scenario.cluster else None
     least = min(max(120, 60 * math.ceil(4 * (delay or 0) / 60)), DAY)
-    return [window for window in windows if least <= window <= bench.end / 6] or [int(least)]
+    return [window for window in windows if least <= window <= scenario.end / 6] or [int(least)]
 
 
-def _forecast_space(bench: Bench, farm: Farm, static: int, target: Target) -> Space:
-    service_time = float(f"{bench.works.mean():.4g}")
-    longest = max(bench.end / 6, 120)
+def _forecast_space(scenario: Scenario, farm: Farm, static: int, target: Target) -> Space:
+    service_time = float(f"{scenario.works.mean():.4g}")
+    longest = max(scenario.end / 6, 120)
     ladders: dict[str, Any] = {
         "spare": [k / 10 for k in range(16)] + [1.7, 2, 2.3, 2.6, 3, 3.5, 4, 5, 6, 8, 11, 15],
-        "window": rate_windows(bench, _WINDOWS),
+        "window": rate_windows(scenario, _WINDOWS),
         "backlog": BACKLOGS,
         "slack": [0, 1, 2, 3, 5],
         "trend": [0, 0.5, 1, 2],
@@ -140,9 +140,9 @@ def _forecast_space(bench: Bench, farm: Farm, static: int, target: Target) -> Sp
         "min_replicas": range(1, static + 1),
     }
     # A backlog should be gone in about the time that a new replica takes to come.
-    backlog = round(min(service_time / max(bench.setup.mean, target.seconds), 0.4), 2)
+    backlog = round(min(service_time / max(scenario.setup.mean, target.seconds), 0.4), 2)
     usual = {"spare": 1, "window": 240, "backlog": backlog, "slack": 2, "trend": 0}
-    usual |= {"down_window": bench.setup.mean, "min_replicas": 1}
+    usual |= {"down_window": scenario.setup.mean, "min_replicas": 1}
     # `spare` matters most, and a short search seldom changes it alone.
     spares = 0.3, 0.5, 0.6, 0.7, 0.8, 1.2, 1.5, 2, 3, 5
     starts = [usual, *({"spare": spare} for spare in spares)]
@@ -151,8 +151,8 @@ def _forecast_space(bench: Bench, farm: Farm, static: int, target: Target) -> Sp
     return Space(functools.partial(KEDAForecast, service_time=service_time), ladders, starts)
 
 
-def _schedule_space(bench: Bench, farm: Farm, static: int) -> Space:
-    load, setup_time = daily_load(bench), bench.setup.mean
+def _schedule_space(scenario: Scenario, farm: Farm, static: int) -> Space:
+    load, setup_time = daily_load(scenario), scenario.setup.mean
     optimum = optimal_servers(load, farm, setup_time)
 
     def schedule(optimal: int, spare: float, **others: Any) -> KEDASchedule:

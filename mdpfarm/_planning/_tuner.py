@@ -11,7 +11,7 @@ from typing import NamedTuple
 from mdpfarm._autoscalers import AUTOSCALERS, Space
 from mdpfarm._model import Farm
 from mdpfarm._planning._current import Current
-from mdpfarm._planning._replay import Bench
+from mdpfarm._planning._replay import Scenario
 from mdpfarm._planning._search import FAILING, Check, Found, Score, Validation, search
 from mdpfarm._planning._spaces import spaces
 from mdpfarm._planning._stock_spaces import shows_days
@@ -49,7 +49,7 @@ _ERRORS = 2.5
 # A gain under this share is within what other traffic of the same kind would change.
 _NOISE = 0.02
 
-_Order = Callable[[Bench], Bench]
+_Order = Callable[[Scenario], Scenario]
 
 
 class Choice(NamedTuple):
@@ -97,15 +97,15 @@ class Tuner:
         # A static size is not the best of many, so for Poisson traffic a heavier load will do.
         self._static_errors = _ERRORS if farm.phases else 0.0
         self._strict = dataclasses.replace(target, seconds=target.seconds * (1 - margin))
-        self._bench = traffic.first(0)
-        self.rise, self._long = likely_rise(self._bench), effort(self._bench) > _LONG
+        self._scenario = traffic.first(0)
+        self.rise, self._long = likely_rise(self._scenario), effort(self._scenario) > _LONG
         count = 2 if self._long else 3
         self.versions = 3 if self._long else 5  # for measuring
         report("Preparing the replays")
         usual = pool.map(self._usual, range(count))
         orders: list[_Order | None] = [None] * (count - self._long)
         screened: list[_Order | None] = [None]
-        if not shows_days(self._bench):
+        if not shows_days(self._scenario):
             orders, screened = [hurried, None, reversed_in_time], [hurried, None]
         heavy = pool.map(self._heavy, itertools.count(count), orders)
         first = pool.submit(self._usual, 10, 0.25)
@@ -122,7 +122,7 @@ class Tuner:
         """
         unlimited = not least and set(names) == set(FILES)
         if trials is None:
-            screened = effort(self._bench) * (_SCREENED_SHARE if self._long else 1)
+            screened = effort(self._scenario) * (_SCREENED_SHARE if self._long else 1)
             trials = min(max(round(_SEARCH_EFFORT / screened), _FEWEST_TRIALS), _MOST_TRIALS)
         defaults = [
             self._untuned(f"{kind.family}-default", kind(min_replicas=least) if least else kind())
@@ -132,7 +132,7 @@ class Tuner:
         plain = [self._untuned(one.family, one) for one in (Setup(), OneAtATime()) if unlimited]
         size, static = self._static(least)
         searches: dict[str, Future[Found]] = {}
-        every = spaces(self._bench, self._farm, size, self._strict)
+        every = spaces(self._scenario, self._farm, size, self._strict)
         every = {
             name: _at_least(x, least) for name, x in every.items() if unlimited or name in names
         }
@@ -162,30 +162,30 @@ class Tuner:
 
     def floor(self) -> float:
         """The target's statistic with every server on."""
-        bench = self._bench
-        assert bench.start
-        passage = bench.run(self._farm, Static(self._farm.servers), bench.start.until)
-        return self._target.of(passage.responses(bench.start.until))
+        scenario = self._scenario
+        assert scenario.start
+        passage = scenario.run(self._farm, Static(self._farm.servers), scenario.start.until)
+        return self._target.of(passage.responses(scenario.start.until))
 
     def _usual(self, version: int, offset: float | None = None) -> Check:
-        benches = self._sample(self._traffic.first(version), offset)
-        return Check(benches, self._farm, self._strict, exact=not version)
+        scenarios = self._sample(self._traffic.first(version), offset)
+        return Check(scenarios, self._farm, self._strict, exact=not version)
 
     def _heavy(self, version: int, order: _Order | None, offset: float | None = None) -> Check:
-        bench = heavier(self._traffic.first(version), self.rise)
-        benches = self._sample(order(bench) if order else bench, offset)
+        scenario = heavier(self._traffic.first(version), self.rise)
+        scenarios = self._sample(order(scenario) if order else scenario, offset)
         return Check(
-            benches, self._farm, self._target, errors=_ERRORS, static_errors=self._static_errors
+            scenarios, self._farm, self._target, errors=_ERRORS, static_errors=self._static_errors
         )
 
     def _slow(self, version: int, offset: float | None) -> Check:
         limit = dataclasses.replace(self._target, seconds=self._target.seconds * (1 + SLOWER))
         return Check(self._sample(slower(self._traffic.first(version)), offset), self._farm, limit)
 
-    def _sample(self, bench: Bench, offset: float | None) -> list[Bench]:
+    def _sample(self, scenario: Scenario, offset: float | None) -> list[Scenario]:
         if offset is None or not self._long:
-            return [bench]
-        return stretches(bench, self._farm, _SCREENED_SHARE, offset)
+            return [scenario]
+        return stretches(scenario, self._farm, _SCREENED_SHARE, offset)
 
     def _static(self, least: int) -> tuple[int, Choice]:
         """More servers don't delay requests, so the sizes that are enough are the larger ones."""

@@ -11,7 +11,7 @@ from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap, ListedColor
 from matplotlib.lines import Line2D
 
 from mdpfarm._model import Farm, cycle_ticks, rates_in_tick, setup_ticks
-from mdpfarm._optimum import Habits, Solution, habits_of
+from mdpfarm._optimum import Solution, UsualDecisions, usual_decisions_of
 from mdpfarm._plot._figures import new_figure
 from mdpfarm._plot._map_parts import (
     BLANK,
@@ -62,16 +62,16 @@ def clocked_map(
     window: Window | None = None,
 ) -> tuple[Axes, list[Artist]]:
     """`drawn_map` for a farm with a tick."""
-    farm, habits = solution.farm, habits_of(solution)
+    farm, usual_decisions = solution.farm, usual_decisions_of(solution)
     other = None if overlay is None else clock_rules(overlay, farm)
     moments, places = _moments(farm), list(dict.fromkeys(one.get("place", 0) for one in broken))
     for place in [place for place in places if place not in moments][:MOST_ADDED]:
         moments[place] = f"Time {place * (farm.tick or 0):.6g}"
     drawn = list(moments) if ax is None else [*places, *moments][:1]
     points = [(one["jobs"], one["on"] + one.get("starting", 0)) for one in broken]
-    window = window or union(_panel(habits, place, zoom).window for place in drawn)
+    window = window or union(_panel(usual_decisions, place, zoom).window for place in drawn)
     window = around(window, points, Window(0, 10**9, 0, max(farm.servers, window.most_on)))
-    panels = [_panel(habits, place, zoom, window) for place in drawn]
+    panels = [_panel(usual_decisions, place, zoom, window) for place in drawn]
     axes, lines = _new_axes(len(panels)) if ax is None else [ax], []
     for one, panel in zip(axes, panels, strict=True):
         regions = np.nan_to_num(np.sign(panel.changes), nan=2).astype(np.int64)
@@ -121,7 +121,9 @@ def _steps(most: int) -> list[tuple[int, int]]:
 
 def clocked_window(solution: Solution) -> Window:
     """What `clocked_map` shows on one ax."""
-    return _panel(habits_of(solution), next(iter(_moments(solution.farm))), zoom=True).window
+    return _panel(
+        usual_decisions_of(solution), next(iter(_moments(solution.farm))), zoom=True
+    ).window
 
 
 def _moments(farm: Farm) -> dict[int, str]:
@@ -162,14 +164,16 @@ def _new_axes(count: int) -> list[Axes]:
     return [figure.add_subplot(rows, 2, k + 1) for k in range(count)]
 
 
-def _panel(habits: Habits, place: int, zoom: bool, given: Window | None = None) -> _Panel:
-    here = habits.answer.places[place]
+def _panel(
+    usual_decisions: UsualDecisions, place: int, zoom: bool, given: Window | None = None
+) -> _Panel:
+    here = usual_decisions.answer.places[place]
     totals, first, last = (
         here.states.sum(axis=1),
         int(here.jobs[0]),
         int(here.jobs[here.likely - 1]),
     )
-    law = np.zeros((habits.farm.servers + 1, last + 1))
+    law = np.zeros((usual_decisions.farm.servers + 1, last + 1))
     np.add.at(law[:, first:], totals, here.law[:, : here.likely])
     order = np.lexsort((here.states[:, 0], here.law.sum(axis=1).round(9)))
     rows = dict(zip(totals[order].tolist(), order.tolist(), strict=True))

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mdpfarm._model import Farm, cycle_ticks, cycle_time, setup_ticks
-from mdpfarm._optimum import Habits, Solution, habits_of, quantile
+from mdpfarm._optimum import Solution, UsualDecisions, quantile, usual_decisions_of
 from mdpfarm._plot._figures import BLUE, INK, ORANGE, PALE_BLUE, new_figure, whole_ticks
 from mdpfarm._plot._layout import add_legend
 from mdpfarm._plot._map_parts import require_solution, title_of
@@ -26,22 +26,22 @@ def day(solution: Solution, ax: Axes | None = None) -> Axes:
     farm = require_solution(solution).farm
     if farm.load_curve is None:
         raise InputError("the farm's load is steady, so it has no day. Give it a load_curve.")
-    habits, rise = habits_of(solution), _steepest_rise(farm)
+    usual_decisions, rise = usual_decisions_of(solution), _steepest_rise(farm)
     if ax is not None:
-        _draw(ax, habits, 0, cycle_ticks(farm))
+        _draw(ax, usual_decisions, 0, cycle_ticks(farm))
         add_legend(ax, own=False)
         return ax
     whole: Axes
     if rise and cycle_ticks(farm) >= _ZOOM_FROM_SETUPS * setup_ticks(farm):
         whole, near = new_figure(12, 5).subplots(1, 2, width_ratios=(7, 4))
-        _draw(near, habits, *rise)
+        _draw(near, usual_decisions, *rise)
         for shift in -cycle_time(farm), 0, cycle_time(farm):
             whole.axvspan(*np.add(near.get_xlim(), shift), color="0.9", zorder=0)
         whole.set_title("One cycle", fontsize=10)
         near.set_title("The grey strip enlarged: the steepest rise", fontsize=10)
     else:
         whole = new_figure(9.5, 5.2).subplots()
-    _draw(whole, habits, 0, cycle_ticks(farm))
+    _draw(whole, usual_decisions, 0, cycle_ticks(farm))
     whole.set_ylim(bottom=0)
     whole.figure.suptitle(title_of(solution), fontsize=11)
     add_legend(whole, own=True)
@@ -58,11 +58,11 @@ def _steepest_rise(farm: Farm) -> tuple[int, int] | None:
     return at - 5 * n, at + 5 * n
 
 
-def _draw(ax: Axes, habits: Habits, first: int, last: int) -> None:
+def _draw(ax: Axes, usual_decisions: UsualDecisions, first: int, last: int) -> None:
     """Ticks `first` to `last`, which may pass either end of the cycle."""
-    farm = habits.farm
+    farm = usual_decisions.farm
     assert farm.tick is not None
-    on, committed = (law[np.arange(first, last) % len(law)] for law in habits.server_laws)
+    on, committed = (law[np.arange(first, last) % len(law)] for law in usual_decisions.server_laws)
     edges = np.arange(first, last + 1) * farm.tick
     middle, low, high = (quantile(on, share) for share in (0.5, 0.05, 0.95))
     load = _load(farm, edges[0], edges[-1])

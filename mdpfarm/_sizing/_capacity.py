@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpfarm._model import Farm
-from mdpfarm._planning import Bench, Target
+from mdpfarm._planning import Scenario, Target
 from mdpfarm._policies import AlwaysOn
 from mdpfarm._simulation import Cluster
 from mdpfarm._support import Floats, InputError, Ints, kernel
@@ -71,8 +71,8 @@ class Requests:
         if pool.cluster:
             farm = Farm(servers=pool.replicas, slots=pool.slots, arrival_rate=load, setup_time=1)
             laws = self._service, None  # No server starts or stops.
-            bench = Bench(times, works, *laws, self._seed, times[-1], cluster=pool.cluster)
-            waits = bench.run(farm, AlwaysOn(), 0.0).responses(-1.0)
+            scenario = Scenario(times, works, *laws, self._seed, times[-1], cluster=pool.cluster)
+            waits = scenario.run(farm, AlwaysOn(), 0.0).responses(-1.0)
         else:
             waits, replicas = np.zeros(len(times)), np.zeros((3, pool.replicas), np.int64)
             serve(times, works, pool.slots, replicas, np.zeros(len(times), np.int64), waits)

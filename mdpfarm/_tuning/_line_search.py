@@ -104,7 +104,7 @@ def descend_each(
 Cost = Callable[[int], float]
 
 
-def valley(
+def parabolic_search(
     cost: Cost, start: int, step: int, limits: tuple[int, int], beat: float = math.inf
 ) -> int:
     """A local minimum near `start`. The cost may level off to either side of it.

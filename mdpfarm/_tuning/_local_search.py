@@ -15,7 +15,13 @@ from mdpfarm._policies import (
     StaggeredThreshold,
     Static,
 )
-from mdpfarm._tuning._line_search import descend, descend_each, lower, spread_around, valley
+from mdpfarm._tuning._line_search import (
+    descend,
+    descend_each,
+    lower,
+    parabolic_search,
+    spread_around,
+)
 from mdpfarm._tuning._trials import Trials
 
 # Local searches that follow up a result which isn't proven best.
@@ -159,7 +165,7 @@ _NEVER = 6
 
 
 def _static_and_k(family: type[BulkSetup | StaggeredThreshold], hints: Hints) -> Policy:
-    """Follow the valley of the best k for each `static`, from the best static size."""
+    """Follow the parabolic_search of the best k for each `static`, from the best static size."""
 
     def policy(static: int, k: int) -> Policy:
         return family(static=static, k=1 if static == hints.servers else k)
@@ -168,19 +174,23 @@ def _static_and_k(family: type[BulkSetup | StaggeredThreshold], hints: Hints) ->
         return hints.trials(policy(static, k))
 
     def best_static_at(k: int, near: int) -> tuple[int, int]:
-        return valley(lambda static: cost(static, k), near, 1, (0, hints.most)), k
+        return parabolic_search(lambda static: cost(static, k), near, 1, (0, hints.most)), k
 
     start, ks = min(hints.centre, hints.servers - 1), (1, LARGEST_K)
-    best_k = {start: valley(functools.partial(cost, start), 12 * hints.unit, 6 * hints.unit, ks)}
+    best_k = {
+        start: parabolic_search(functools.partial(cost, start), 12 * hints.unit, 6 * hints.unit, ks)
+    }
 
     def profile(static: int) -> float:
         if static not in best_k:
             near = best_k[min(best_k, key=lambda known: abs(known - static))]
             beat = min(cost(*point) for point in best_k.items())
-            best_k[static] = valley(functools.partial(cost, static), near, near // 6 + 1, ks, beat)
+            best_k[static] = parabolic_search(
+                functools.partial(cost, static), near, near // 6 + 1, ks, beat
+            )
         return cost(static, best_k[static])
 
-    static = valley(profile, start, 1, (0, hints.most))
+    static = parabolic_search(profile, start, 1, (0, hints.most))
     k = best_k[static]
     while k <= _COARSE_K:
         others = (best_static_at(other, static) for other in (k - 1, k + 1) if other)
@@ -205,7 +215,9 @@ def _reserve(hints: Hints) -> Policy:
             rough.append((start[0] + start[1] - 1, 1, 0, 1))
         else:
             limit = LARGEST_K.bit_length() - 1
-            doublings = valley(functools.partial(doubled, start), doublings, 1, (0, limit))
+            doublings = parabolic_search(
+                functools.partial(doubled, start), doublings, 1, (0, limit)
+            )
             rough.append((*start, 2**doublings))
     return hints.best_reserve(sorted(rough, key=lambda point: (cost(*point), point))[:STARTS])
 
@@ -221,7 +233,7 @@ def _delayed_off(hints: Hints) -> Policy:
     start, restart = reach, (farm.setup_cost + 1 / farm.arrival) / farm.setup
     if farm.idle_cost * 10**DECADES > 3 * restart:
         start = max(round(STEPS * math.log10(3 * restart / farm.idle_cost)), -reach)
-    return hints.delayed_off(valley(cost, start, STEPS // 4, (-reach, reach)) / STEPS)
+    return hints.delayed_off(parabolic_search(cost, start, STEPS // 4, (-reach, reach)) / STEPS)
 
 
 # Each family's search, and the parameters that it reports on.

@@ -30,7 +30,7 @@ from mdpfarm.cli._text import (
 )
 
 if TYPE_CHECKING:
-    from mdpfarm._optimum import Habit, Habits, Solution
+    from mdpfarm._optimum import FleetDecisions, Solution, UsualDecisions
     from mdpfarm._policies import Policy
     from mdpfarm._theorems import Theorems, Violation
     from mdpfarm._tuning import Comparison, Search
@@ -274,25 +274,35 @@ def cost_lines(solution: "Solution") -> str:
 
 def instructions(solution: "Solution") -> str:
     """The policy in a few lines."""
-    habits = _optimum.habits_of(solution)
-    return _steady(habits) if cycle_ticks(solution.farm) == 1 else _through_the_cycle(habits)
+    usual_decisions = _optimum.usual_decisions_of(solution)
+    return (
+        _steady(usual_decisions)
+        if cycle_ticks(solution.farm) == 1
+        else _through_the_cycle(usual_decisions)
+    )
 
 
-def _steady(habits: "Habits") -> str:
-    fleets = [habit for habit in habits.likeliest(0, _FLEETS) if habit.share >= _RARE]
-    fleets = fleets or habits.likeliest(0, _FLEETS)
+def _steady(usual_decisions: "UsualDecisions") -> str:
+    fleets = [
+        fleet_decisions
+        for fleet_decisions in usual_decisions.likeliest(0, _FLEETS)
+        if fleet_decisions.share >= _RARE
+    ]
+    fleets = fleets or usual_decisions.likeliest(0, _FLEETS)
     if fleets[0].share > 1 - _RARE and not any(fleets[0].fleet[1:]) and _holds(fleets[0]):
         return block("What to do", _nearly_static(fleets[0]))
-    n = setup_ticks(habits.farm)
+    n = setup_ticks(usual_decisions.farm)
     dues = f"Due in {', '.join(map(str, range(1, n))) if n < 5 else f'1 to {n - 1}'}"
     rows = [["  On", f"{dues} tick{'s' * (n > 2)}", "Start 1, 2, 4 at", "Stop 1, 2, 4 at"]]
     rows[0].append("Share of ticks")
-    for habit in fleets:
-        on, *due = habit.fleet
-        steps = _steps(habit, 1), _steps(habit, -1)
-        rows.append([f"  {on:,}", ", ".join(map(str, due)), *steps, share_of(habit.share)])
+    for fleet_decisions in fleets:
+        on, *due = fleet_decisions.fleet
+        steps = _steps(fleet_decisions, 1), _steps(fleet_decisions, -1)
+        rows.append(
+            [f"  {on:,}", ", ".join(map(str, due)), *steps, share_of(fleet_decisions.share)]
+        )
     rows = [list(itertools.compress(row, (True, n > 1, True, True, True))) for row in rows]
-    stop = "turn off or cancel" if n > 1 and habits.farm.cancel else "turn off"
+    stop = "turn off or cancel" if n > 1 and usual_decisions.farm.cancel else "turn off"
     lines = [
         f"At each tick, count the jobs. Start 1, 2 or 4 servers from the jobs shown up, and "
         f"{stop} as many from the jobs shown down. These are the likeliest states; {_WHOLE_POLICY}"
@@ -300,28 +310,33 @@ def _steady(habits: "Habits") -> str:
     return block("What to do", lines) + table("", rows)
 
 
-def _holds(habit: "Habit") -> bool:
+def _holds(fleet_decisions: "FleetDecisions") -> bool:
     """Whether it changes nothing until the queue is long."""
-    return bool(habit.changes[0] == 0 and habit.changes.min() == 0)
+    return bool(fleet_decisions.changes[0] == 0 and fleet_decisions.changes.min() == 0)
 
 
-def _nearly_static(habit: "Habit") -> list[str]:
-    lines, starts = [f"Keep {counted(habit.fleet[0], 'server')} on."], habit.jobs[habit.changes > 0]
+def _nearly_static(fleet_decisions: "FleetDecisions") -> list[str]:
+    lines, starts = (
+        [f"Keep {counted(fleet_decisions.fleet[0], 'server')} on."],
+        fleet_decisions.jobs[fleet_decisions.changes > 0],
+    )
     if len(starts):
         jobs = counted(int(starts[0]), "job")
         lines.append(f"Start more only at a tick with {jobs} or more; {_WHOLE_POLICY}")
     return lines
 
 
-def _steps(habit: "Habit", sign: int) -> str:
+def _steps(fleet_decisions: "FleetDecisions", sign: int) -> str:
     """The fewest jobs at which 1, 2 and 4 servers start, or the most at which they stop."""
-    found = (habit.jobs[sign * habit.changes >= count][::sign] for count in (1, 2, 4))
+    found = (
+        fleet_decisions.jobs[sign * fleet_decisions.changes >= count][::sign] for count in (1, 2, 4)
+    )
     ends = [f"{jobs[0]:,}" for jobs in found if len(jobs)]
     return f"{', '.join(ends)} job{'s' * (ends != ['1'])}" if ends else "-"
 
 
-def _through_the_cycle(habits: "Habits") -> str:
-    farm, (on, committed) = habits.farm, habits.server_laws
+def _through_the_cycle(usual_decisions: "UsualDecisions") -> str:
+    farm, (on, committed) = usual_decisions.farm, usual_decisions.server_laws
     ticks, steps = len(on), len(farm.load_curve or ())
     assert farm.tick is not None
     count = min(math.ceil(steps / math.ceil(steps / _STRETCHES)), ticks)
@@ -341,7 +356,9 @@ def _through_the_cycle(habits: "Habits") -> str:
                 f"{int(_optimum.quantile(committed[last - 1], 0.5)):,}",
             )
         )
-    looks = "also looks at the jobs" if last_change(habits.rules) else "follows a timetable"
+    looks = (
+        "also looks at the jobs" if last_change(usual_decisions.rules) else "follows a timetable"
+    )
     lines = [
         "Follow the curve, and start servers one setup time before they are needed. These are "
         f"medians: at each tick the policy {looks}. {_WHOLE_POLICY}"

@@ -10,7 +10,7 @@ import yaml
 
 import mdpfarm as mf
 from mdpfarm._autoscalers import Start
-from mdpfarm._planning._replay import Bench
+from mdpfarm._planning._replay import Scenario
 from mdpfarm._simulation import ARRIVED, RESPONSE, Cluster, time_law
 from mdpfarm.planning import manifest
 from mdpfarm.policies import KEDAForecast, KEDALearned, KEDASchedule
@@ -59,9 +59,9 @@ def replayed(policy):
     spells = [900 * (k + rng.random(rng.poisson(900 * rate))) for k, rate in enumerate(rates)]
     times, setup = np.sort(np.concatenate(spells)), time_law("setup", "deterministic", 60)
     works, cluster = rng.exponential(5, len(times)), Cluster("queue", 15.0, drain=False)
-    bench = Bench(times, works, setup, "deterministic", 0, 15.0 * TICKS, Start(1), cluster)
+    scenario = Scenario(times, works, setup, "deterministic", 0, 15.0 * TICKS, Start(1), cluster)
     farm = mf.Farm(servers=SERVERS, slots=SLOTS, arrival_rate=3, service_rate=0.2, setup_rate=1)
-    passage = bench.run(farm, policy, 0.0, timeline=True)
+    passage = scenario.run(farm, policy, 0.0, timeline=True)
 
     series, scrapes = {}, 15.0 * np.arange(TICKS - 1)
     for pod in 0, 1:

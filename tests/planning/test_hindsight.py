@@ -9,7 +9,7 @@ from mdpfarm import Farm
 from mdpfarm._autoscalers import Start
 from mdpfarm._planning._hindsight import cheapest_path, hindsight, timetable_for
 from mdpfarm._planning._lateness import lateness
-from mdpfarm._planning._replay import Bench
+from mdpfarm._planning._replay import Scenario
 from mdpfarm._planning._target import as_target
 from mdpfarm._simulation import Cluster
 from mdpfarm.policies import HPA, Static
@@ -18,40 +18,44 @@ from mdpfarm.times import Deterministic
 FARM = Farm(servers=30, slots=2, arrival_rate=2, service_rate=0.25, setup_rate=1 / 40)
 
 
-def bench_of(rates, seconds=600, routing="least-requests"):
+def scenario_of(rates, seconds=600, routing="least-requests"):
     """Each rate lasts that many seconds."""
     rng = np.random.default_rng(4)
     spells = [k + np.sort(rng.random(rng.poisson(r * seconds))) for k, r in enumerate(rates)]
     arrivals = seconds * np.concatenate(spells)
     works, end = rng.exponential(4, len(arrivals)), float(seconds * len(rates))
     cluster = Cluster(routing, 15.0)
-    return Bench(arrivals, works, Deterministic(mean=40), "deterministic", 0, end, cluster=cluster)
+    return Scenario(
+        arrivals, works, Deterministic(mean=40), "deterministic", 0, end, cluster=cluster
+    )
 
 
 @pytest.mark.parametrize("routing", ["queue", "round-robin"])
 def test_lateness_under_a_mean_is_the_wait_in_a_replay_at_that_size(routing):
-    bench = bench_of([1, 1.5], routing=routing)
-    late = lateness(bench, FARM, as_target("mean=100"), 48)
+    scenario = scenario_of([1, 1.5], routing=routing)
+    late = lateness(scenario, FARM, as_target("mean=100"), 48)
     for size in 4, 5:
-        waits = bench.run(FARM, Static(size), -1.0).responses(-1.0).sum() - bench.works.sum()
+        waits = scenario.run(FARM, Static(size), -1.0).responses(-1.0).sum() - scenario.works.sum()
         assert waits > 1
         assert 100 * late.table[:, size].sum() == pytest.approx(waits)
 
 
 @pytest.mark.parametrize("size", [1, 3, 5])
 def test_lateness_under_a_percentile_agrees_with_a_plain_loop(size):
-    bench, expected, free = bench_of([1, 3, 0.2]), np.zeros(120), [0.0] * (2 * size)
-    for time, work in zip(bench.arrivals, bench.works, strict=True):
+    scenario, expected, free = scenario_of([1, 3, 0.2]), np.zeros(120), [0.0] * (2 * size)
+    for time, work in zip(scenario.arrivals, scenario.works, strict=True):
         wait = max(min(free) - time, 0)
         expected[int(time // 15)] += (work <= 15 < wait + work) + 0.05 * min(wait / 15, 1)
         if wait <= 15:
             free[free.index(min(free))] = time + wait + work
-    assert lateness(bench, FARM, as_target("p95=15"), 48).table[:, size] == pytest.approx(expected)
+    assert lateness(scenario, FARM, as_target("p95=15"), 48).table[:, size] == pytest.approx(
+        expected
+    )
 
 
 def test_a_large_farm_gets_a_ladder_of_sizes_that_ends_with_no_waiting():
     large = Farm(servers=2000, arrival_rate=50, service_rate=0.25, setup_rate=1)
-    late = lateness(bench_of([20, 100], 100), large, as_target("p95=15"), 20)
+    late = lateness(scenario_of([20, 100], 100), large, as_target("p95=15"), 20)
     assert len(late.sizes) == 20
     assert late.table[:, 1].any()
     assert not late.table[:, -1].any()
@@ -71,10 +75,12 @@ def test_the_path_is_the_cheapest_of_all(seed):
 
 
 def test_a_timetable_starts_replicas_one_setup_early_and_pays_for_it():
-    bench = bench_of([0.001] * 5, 100)._replace(arrivals=np.array([1.0]), works=np.array([1.0]))
+    scenario = scenario_of([0.001] * 5, 100)._replace(
+        arrivals=np.array([1.0]), works=np.array([1.0])
+    )
     first, timetable = timetable_for(np.array([2, 5, 1, 1, 3]), 100.0, 40.0)
     assert (first, list(timetable.times)) == (2, [60, 200, 360])
-    passage = bench._replace(start=Start(first)).run(FARM, timetable, -1.0)
+    passage = scenario._replace(start=Start(first)).run(FARM, timetable, -1.0)
     assert passage.starts == 5
     assert passage.server_seconds == pytest.approx(100 * 12 + 5 * 40)
 
@@ -82,23 +88,23 @@ def test_a_timetable_starts_replicas_one_setup_early_and_pays_for_it():
 @pytest.mark.parametrize("routing", ["queue", "least-requests", "random"])
 @pytest.mark.parametrize("target", ["p95=17", "mean=5"])
 def test_hindsight_meets_the_target_between_the_work_and_the_other_ways(target, routing):
-    bench, goal = bench_of([1, 4, 0.5, 4, 1, 0.3], routing=routing), as_target(target)
-    found = hindsight(bench, FARM, goal, 1200.0)
+    scenario, goal = scenario_of([1, 4, 0.5, 4, 1, 0.3], routing=routing), as_target(target)
+    found = hindsight(scenario, FARM, goal, 1200.0)
     others = [*map(Static, range(5, 31)), *(HPA(target=t) for t in (0.6, 1, 1.5, 2, 3))]
-    runs = [bench.run(FARM, policy, 1200.0) for policy in others]
+    runs = [scenario.run(FARM, policy, 1200.0) for policy in others]
     best = min(run.server_seconds for run in runs if goal.of(run.responses(1200)) <= goal.seconds)
     assert found.meets_target
     assert found.value <= goal.seconds
-    assert bench.works[bench.arrivals > 1200].sum() / 2 < found.server_seconds < 0.9 * best
+    assert scenario.works[scenario.arrivals > 1200].sum() / 2 < found.server_seconds < 0.9 * best
 
 
 def test_hindsight_says_when_nothing_meets_the_target():
-    found = hindsight(bench_of([1, 1]), FARM, as_target("p95=2"), 600.0)
+    found = hindsight(scenario_of([1, 1]), FARM, as_target("p95=2"), 600.0)
     assert not found.meets_target
     assert found.value > 10
 
 
 def test_hindsight_keeps_no_replica_through_a_silence():
-    found = hindsight(bench_of([1, 1, 0, 0, 0, 0, 1]), FARM, as_target("p95=20"), 600.0)
+    found = hindsight(scenario_of([1, 1, 0, 0, 0, 0, 1]), FARM, as_target("p95=20"), 600.0)
     assert found.meets_target
     assert found.mean_servers < 1.2

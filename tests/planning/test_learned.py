@@ -10,7 +10,7 @@ from mdpfarm._autoscalers import Start
 from mdpfarm._mdp import policy_iteration
 from mdpfarm._planning._lateness import Lateness
 from mdpfarm._planning._learned import Learned, band, learn, learned_space, mdp_of
-from mdpfarm._planning._replay import Bench
+from mdpfarm._planning._replay import Scenario
 from mdpfarm._planning._target import as_target
 from mdpfarm._simulation import Cluster
 from mdpfarm.policies import KEDALearned, Static
@@ -20,16 +20,16 @@ FARM = mf.Farm(servers=40, slots=2, arrival_rate=2, service_rate=0.25, setup_rat
 BAND = {"service_time": 1, "loads": [0, 3, 6], "fewest": [1, 3, 6], "most": [2, 5, 8], "top": 10}
 
 
-def bench_of(arrivals, works, end):
+def scenario_of(arrivals, works, end):
     setup, cluster = Deterministic(mean=40), Cluster("least-requests", 15.0)
-    return Bench(arrivals, works, setup, "deterministic", 0, float(end), Start(1), cluster)
+    return Scenario(arrivals, works, setup, "deterministic", 0, float(end), Start(1), cluster)
 
 
 def wave(seed):
     rng = np.random.default_rng(seed)
     times = np.sort(rng.uniform(0, 14_400, 4 * 14_400))
     times = times[rng.random(len(times)) < 0.55 - 0.45 * np.cos(times * 2 * np.pi / 7200)]
-    return bench_of(times, rng.exponential(4, len(times)), 14_400)
+    return scenario_of(times, rng.exponential(4, len(times)), 14_400)
 
 
 def small_model(late):
@@ -77,7 +77,9 @@ def test_the_replicas_stay_while_in_the_band_and_grow_with_an_unseen_load():
     rates = [1, 4, 7, 4, 1, 20]
     times = np.concatenate([1000 * k + np.arange(0, 1000, 1 / r) for k, r in enumerate(rates)])
     policy = KEDALearned(**BAND, growth=0.6, window=75, down_window=45, tolerance=0)
-    passage = bench_of(times + 0.01, np.ones(len(times)), 6000).run(FARM, policy, 0, timeline=True)
+    passage = scenario_of(times + 0.01, np.ones(len(times)), 6000).run(
+        FARM, policy, 0, timeline=True
+    )
     assert passage.timeline.servers_on[90::100] == pytest.approx([1, 3, 6, 5, 2, 12])
 
 
@@ -85,8 +87,8 @@ def test_the_replicas_stay_while_in_the_band_and_grow_with_an_unseen_load():
 def test_what_is_learned_beats_a_static_farm_on_unseen_traffic(target):
     goal, tuning, unseen = as_target(target), wave(0), wave(1)
 
-    def cost(bench, policy, room=1.0):
-        passage = bench.run(FARM, policy, 600.0)
+    def cost(scenario, policy, room=1.0):
+        passage = scenario.run(FARM, policy, 600.0)
         met = goal.of(passage.responses(600)) <= room * goal.seconds
         return passage.server_seconds if met else np.inf
 
@@ -98,15 +100,15 @@ def test_what_is_learned_beats_a_static_farm_on_unseen_traffic(target):
 
 @pytest.mark.parametrize("seconds", [0.5, 20, 100, 5e6])
 def test_a_few_requests_over_any_stretch_give_a_policy(seconds):
-    bench = bench_of(np.linspace(0, seconds, 12), np.full(12, 0.1), seconds)
-    space = learned_space(bench, FARM, 1, as_target("p99=1"))
+    scenario = scenario_of(np.linspace(0, seconds, 12), np.full(12, 0.1), seconds)
+    space = learned_space(scenario, FARM, 1, as_target("p99=1"))
     assert 1 <= space.build(**space.starts[0] | {"window": 60}).fewest[0] <= 2
 
 
 def test_a_light_service_is_not_given_many_replicas_for_a_little_more_load():
-    quiet = bench_of(np.arange(1.0, 3600, 20), np.full(180, 0.1), 3600)
+    quiet = scenario_of(np.arange(1.0, 3600, 20), np.full(180, 0.1), 3600)
     space = learned_space(quiet, FARM, 1, as_target("p95=1"))
-    busier = bench_of(np.arange(1.0, 3600, 1), np.full(3599, 0.1), 3600)
+    busier = scenario_of(np.arange(1.0, 3600, 1), np.full(3599, 0.1), 3600)
     assert busier.run(FARM, space.build(**space.starts[0]), 0).server_seconds <= 3600
 
 

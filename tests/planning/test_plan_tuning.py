@@ -7,7 +7,7 @@ import pytest
 
 import mdpfarm as mf
 from mdpfarm._autoscalers import Space, Start
-from mdpfarm._planning._replay import Bench
+from mdpfarm._planning._replay import Scenario
 from mdpfarm._planning._search import Check, Score, search
 from mdpfarm._planning._traffic import heavier, hurried, likely_rise, reversed_in_time, stretches
 from mdpfarm._planning._tuner import FILES, Choice, recommended
@@ -18,16 +18,16 @@ from mdpfarm.planning import Target
 FARM = mf.Farm(servers=4, arrival_rate=0.5, setup_rate=0.1)
 
 
-def bench_of(arrivals, works=1.0):
+def scenario_of(arrivals, works=1.0):
     arrivals, setup = np.sort(np.asarray(arrivals, float)), time_law("setup", "deterministic", 10)
     works = np.broadcast_to(works, arrivals.shape).copy()
-    return Bench(arrivals, works, setup, None, 0, arrivals[-1], Start(1), Cluster("queue"))
+    return Scenario(arrivals, works, setup, None, 0, arrivals[-1], Start(1), Cluster("queue"))
 
 
 def test_a_heavier_load_keeps_the_shape_and_the_work():
     rng = np.random.default_rng(1)
     times = np.sort(np.append(rng.uniform(0, 1000, 5000), rng.uniform(1000, 2000, 20_000)))
-    more = heavier(bench_of(times, 1.0 + (times > 1000)), 0.2)
+    more = heavier(scenario_of(times, 1.0 + (times > 1000)), 0.2)
     assert (np.diff(more.arrivals) >= 0).all()
     found = np.histogram(more.arrivals, [0, 1000, 2000], weights=more.works)[0]
     assert found == pytest.approx([6000, 48_000], rel=0.02)
@@ -35,14 +35,14 @@ def test_a_heavier_load_keeps_the_shape_and_the_work():
 
 def test_reordered_traffic_keeps_each_level_of_load_and_its_work():
     times = np.append(np.linspace(0, 1000, 20_000), np.linspace(1000.1, 2000, 5000))
-    bench = bench_of(times, 1.0 + 2 * (times > 1000))
+    scenario = scenario_of(times, 1.0 + 2 * (times > 1000))
 
     def work(one):
         assert (np.diff(one.arrivals) >= 0).all()
         return np.histogram(one.arrivals, np.linspace(0, 2000, 5), weights=one.works**2)[0]
 
-    assert work(reversed_in_time(bench)) == pytest.approx([22_500] * 2 + [10_000] * 2, rel=0.01)
-    assert work(hurried(bench)) == pytest.approx([10_000, 22_500, 22_500, 10_000], rel=0.05)
+    assert work(reversed_in_time(scenario)) == pytest.approx([22_500] * 2 + [10_000] * 2, rel=0.01)
+    assert work(hurried(scenario)) == pytest.approx([10_000, 22_500, 22_500, 10_000], rel=0.05)
 
 
 @pytest.mark.slow
@@ -60,14 +60,14 @@ def test_a_short_log_whose_load_only_falls_still_gets_a_setting_that_copes_with_
 
 def test_growing_peaks_ask_for_more_room_and_a_cycle_does_not():
     even = np.linspace(0, 1, 50_000)
-    assert likely_rise(bench_of(even)) == 0.15
-    assert likely_rise(bench_of(even + np.sin(8 * np.pi * even) / 30)) == 0.15
-    assert likely_rise(bench_of(even**0.6)) == 0.4
+    assert likely_rise(scenario_of(even)) == 0.15
+    assert likely_rise(scenario_of(even + np.sin(8 * np.pi * even) / 30)) == 0.15
+    assert likely_rise(scenario_of(even**0.6)) == 0.4
 
 
 def test_stretches_range_from_light_to_heavy():
-    bench = bench_of(200_000 * np.linspace(0, 1, 100_000) ** 0.5)
-    counts = [len(one.arrivals) for one in stretches(bench, FARM, 0.15, 0.5)]
+    scenario = scenario_of(200_000 * np.linspace(0, 1, 100_000) ** 0.5)
+    counts = [len(one.arrivals) for one in stretches(scenario, FARM, 0.15, 0.5)]
     assert sum(counts) == pytest.approx(15_000, rel=0.05)
     assert counts[-1] > 8 * counts[0]
 
@@ -77,7 +77,7 @@ def test_lateness_in_one_episode_is_riskier_than_the_same_spread_out():
     alone, limit = 10.0 * np.arange(1, 1201), Target(percentile=95, seconds=1.5)
 
     def risk(pairs, errors):
-        check = Check([bench_of(np.append(alone, pairs))], FARM, limit, errors=errors)
+        check = Check([scenario_of(np.append(alone, pairs))], FARM, limit, errors=errors)
         return check.score(Static(1)).risk
 
     spread, episode = alone[10::25], alone[10:58]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mdpfarm as mf
-from mdpfarm._planning._replay import Bench
+from mdpfarm._planning._replay import Scenario
 from mdpfarm._planning._stock_spaces import (
     DAY,
     daily_load,
@@ -27,7 +27,7 @@ def office(days, clock=5000.0):
     hours = (times + clock) % DAY / 3600
     times = times[((hours >= 9) & (hours < 17)) | (rng.random(len(times)) < 0.1)]
     setup, works = time_law("setup", "deterministic", 60), rng.exponential(20, len(times))
-    return Bench(times, works, setup, "deterministic", 0, days * DAY, None, Cluster(), clock)
+    return Scenario(times, works, setup, "deterministic", 0, days * DAY, None, Cluster(), clock)
 
 
 def test_the_daily_load_follows_the_clock_and_counts_part_days_right():
@@ -37,8 +37,8 @@ def test_the_daily_load_follows_the_clock_and_counts_part_days_right():
 
 @pytest.mark.parametrize(("delay", "shortest"), [(None, 120), (60.0, 240), (3000.0, 12_000)])
 def test_a_rate_has_room_for_several_scrapes(delay, shortest):
-    bench = office(0.5)._replace(cluster=Cluster("queue", delay))
-    ladders = stock_spaces(bench, FARM, 12, TARGET)["forecast"].ladders
+    scenario = office(0.5)._replace(cluster=Cluster("queue", delay))
+    ladders = stock_spaces(scenario, FARM, 12, TARGET)["forecast"].ladders
     assert min(ladders["window"]) == shortest
     assert min(ladders["backlog"]) > 0
 
@@ -66,10 +66,10 @@ def test_a_schedule_needs_two_days():
 
 
 def test_the_first_guesses_come_near_the_target_with_far_fewer_servers_than_static():
-    bench = office(2)
-    spaces = stock_spaces(bench, FARM, 13, TARGET)
+    scenario = office(2)
+    spaces = stock_spaces(scenario, FARM, 13, TARGET)
     assert list(spaces) == ["forecast", "schedule"]
     for space in spaces.values():
-        passage = bench.run(FARM, space.build(**space.starts[0]), 3600)
+        passage = scenario.run(FARM, space.build(**space.starts[0]), 3600)
         assert TARGET.of(passage.responses(3600)) < TARGET.seconds
-        assert passage.server_seconds < 0.6 * 13 * bench.end
+        assert passage.server_seconds < 0.6 * 13 * scenario.end

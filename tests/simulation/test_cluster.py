@@ -17,7 +17,7 @@ from mdpfarm._autoscalers._scalers import (
     scaler_for,
 )
 from mdpfarm._catalogue import fitting_policy
-from mdpfarm._planning._replay import bench_for, replay_of
+from mdpfarm._planning._replay import replay_of, scenario_for
 from mdpfarm._simulation import Cluster, time_law
 from mdpfarm.planning import replay
 from mdpfarm.policies import HPA, KEDA, KPA
@@ -38,9 +38,9 @@ def farm_of(servers=12, slots=2, **others):
     return mf.Farm(servers=servers, slots=slots, arrival_rate=1, setup_rate=1 / SETUP, **others)
 
 
-def bench_of(cluster, setup="deterministic"):
+def scenario_of(cluster, setup="deterministic"):
     law = time_law("setup", setup, SETUP)
-    return bench_for(TRACE, None, law, setup, 0)._replace(cluster=cluster)
+    return scenario_for(TRACE, None, law, setup, 0)._replace(cluster=cluster)
 
 
 @pytest.mark.parametrize("setup", ["deterministic", "exponential", "lognormal:cv=1"])
@@ -65,7 +65,7 @@ def test_with_its_effects_off_a_cluster_is_the_models_farm(policy, farm, setup):
     policy = fitting_policy(farm, policy)
     model, plain = (
         replay_of(
-            bench_of(cluster, setup).run(farm, policy, 100, timeline=True),
+            scenario_of(cluster, setup).run(farm, policy, 100, timeline=True),
             100,
         )
         for cluster in (None, Cluster("queue", 0.0, drain=False))
@@ -237,17 +237,20 @@ def test_two_static_servers_match_queueing_formulas(routing, response):
 
 
 def test_a_shift_moves_the_ticks_and_a_stretch_moves_the_clock():
-    bench, policy = bench_of(Cluster(metric_delay=0.0)), HPA(down_window=30)
-    later = bench._replace(arrivals=bench.arrivals + 4, end=bench.end + 4)
-    shifted = bench.shifted(4).run(farm_of(), policy, 100)
+    scenario, policy = scenario_of(Cluster(metric_delay=0.0)), HPA(down_window=30)
+    later = scenario._replace(arrivals=scenario.arrivals + 4, end=scenario.end + 4)
+    shifted = scenario.shifted(4).run(farm_of(), policy, 100)
     moved = later.run(farm_of(), policy, 104)
     assert shifted.responses(100) == pytest.approx(moved.responses(104))
     assert shifted.server_seconds == pytest.approx(moved.server_seconds)
-    assert shifted.server_seconds != bench.run(farm_of(), policy, 100).server_seconds
-    part, inside = bench.stretch(1000, 3000), (bench.arrivals > 1000) & (bench.arrivals <= 3000)
+    assert shifted.server_seconds != scenario.run(farm_of(), policy, 100).server_seconds
+    part, inside = (
+        scenario.stretch(1000, 3000),
+        (scenario.arrivals > 1000) & (scenario.arrivals <= 3000),
+    )
     assert (part.clock, part.end) == (1000, 2000)
-    assert part.arrivals + 1000 == pytest.approx(bench.arrivals[inside])
-    assert np.array_equal(part.works, bench.works[inside])
+    assert part.arrivals + 1000 == pytest.approx(scenario.arrivals[inside])
+    assert np.array_equal(part.works, scenario.works[inside])
 
 
 @pytest.mark.parametrize(

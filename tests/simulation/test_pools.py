@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mdpfarm as mf
-from mdpfarm._planning import Bench, as_target
+from mdpfarm._planning import Scenario, as_target
 from mdpfarm._simulation import ARRIVED, RESPONSE, ROUTINGS, WAITED, Cluster
 from mdpfarm.policies import HPA, AlwaysOn
 
@@ -75,8 +75,8 @@ def test_every_response_and_wait_matches_a_stepwise_model(slots, slowdown):
     arrivals = rng.exponential(1 / (2.1 * cluster.throughput(slots)), 1500).cumsum()
     works, law = rng.exponential(1, 1500), mf.times.Deterministic(mean=1)
     farm = mf.Farm(servers=2, slots=slots, arrival_rate=0.1, setup_time=1)
-    bench = Bench(arrivals, works, law, None, 0, arrivals[-1], cluster=cluster)
-    rows = bench.run(farm, AlwaysOn(), 0).departures
+    scenario = Scenario(arrivals, works, law, None, 0, arrivals[-1], cluster=cluster)
+    rows = scenario.run(farm, AlwaysOn(), 0).departures
     rows = rows[np.argsort(rows[:, ARRIVED])]
     for turn in 0, 1:
         responses, waits = stepwise(arrivals[turn::2], works[turn::2], slots, slowdown)
@@ -107,11 +107,11 @@ def test_what_proxies_see_adds_up_while_replicas_come_and_go(routing):
     rng, cluster = np.random.default_rng(1), Cluster(routing, proxies=3, slowdown=0.3)
     arrivals, law = np.sort(rng.beta(2, 2, 4000)) * 3000, mf.times.Deterministic(mean=10)
     farm = mf.Farm(servers=20, slots=2, arrival_rate=1, setup_time=10)
-    bench = Bench(arrivals, rng.exponential(5, 4000), law, None, 0, 3000, cluster=cluster)
-    simulator = bench._simulator(farm, HPA(down_window=0))
+    scenario = Scenario(arrivals, rng.exponential(5, 4000), law, None, 0, 3000, cluster=cluster)
+    simulator = scenario._simulator(farm, HPA(down_window=0))
     done, sums, sizes = 0, np.zeros(16), set()
     while done < 4000:
-        coming = bench.arrivals[done : done + 20], bench.works[done : done + 20]
+        coming = scenario.arrivals[done : done + 20], scenario.works[done : done + 20]
         done += simulator.advance(*coming, sums[:10], np.empty(0), np.empty((3, 0), np.int64))[0]
         fleet = simulator._site.fleet
         sizes.add(on := fleet.counts[0])

@@ -11,7 +11,7 @@ from mdpfarm._tuning import _compare
 from mdpfarm._tuning._compare import best_of_each
 from mdpfarm._tuning._family_searches import roughly_tuned
 from mdpfarm._tuning._goals import Goal
-from mdpfarm._tuning._line_search import valley
+from mdpfarm._tuning._line_search import parabolic_search
 from mdpfarm._tuning._local_search import WALKS
 from mdpfarm._tuning._trials import Trials
 
@@ -27,22 +27,22 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_valley_finds_the_least_value(shape):
+def test_parabolic_search_finds_the_least_value(shape):
     cost = SHAPES[shape]
     least = min(map(cost, range(801)))
     for start in range(131, 801, 37):
         for step in 1, 7, 60:
-            assert cost(valley(cost, start, step, (0, 800))) <= least * (1 + 1e-10)
+            assert cost(parabolic_search(cost, start, step, (0, 800))) <= least * (1 + 1e-10)
 
 
-def test_valley_looks_between_two_points_that_tie():
-    assert valley(lambda x: 1 + abs(x - 50), 40, 20, (0, 100)) == 50
+def test_parabolic_search_looks_between_two_points_that_tie():
+    assert parabolic_search(lambda x: 1 + abs(x - 50), 40, 20, (0, 100)) == 50
 
 
-def test_valley_gives_up_only_on_a_minimum_that_is_too_high():
+def test_parabolic_search_gives_up_only_on_a_minimum_that_is_too_high():
     cost = SHAPES["parabola"]
-    assert valley(cost, 130, 20, (0, 800), beat=1) == 137
-    assert valley(cost, 130, 20, (0, 800), beat=-1e4) == 130
+    assert parabolic_search(cost, 130, 20, (0, 800), beat=1) == 137
+    assert parabolic_search(cost, 130, 20, (0, 800), beat=-1e4) == 130
 
 
 def require_walks_match_scans(farm, prices, families):

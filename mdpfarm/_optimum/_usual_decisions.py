@@ -13,7 +13,7 @@ from mdpfarm._policies import ClockRules, clock_decisions, clock_rules
 from mdpfarm._support import Floats, Ints
 
 
-class Habit(NamedTuple):
+class FleetDecisions(NamedTuple):
     """One fleet, (on, due_1, ..., due_{n-1}), and the decision at each likely number of jobs."""
 
     fleet: tuple[int, ...]
@@ -23,7 +23,7 @@ class Habit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Habits:
+class UsualDecisions:
     """A policy with its long-run law at each place in the cycle."""
 
     farm: Farm
@@ -41,12 +41,12 @@ class Habits:
             committed[at] = np.bincount(place.decisions.sum(axis=1), shares, size)
         return on, committed
 
-    def likeliest(self, place: int, count: int) -> list[Habit]:
+    def likeliest(self, place: int, count: int) -> list[FleetDecisions]:
         """The likeliest fleets at a place, in order of size."""
         here = self.answer.places[place]
         fleets, shares, likely = here.states, here.law.sum(axis=1), here.jobs[: here.likely]
-        habits = (
-            Habit(
+        usual_decisions = (
+            FleetDecisions(
                 tuple(fleets[k].tolist()),
                 float(shares[k]),
                 likely,
@@ -54,17 +54,20 @@ class Habits:
             )
             for k in np.argsort(-shares)[:count]
         )
-        return sorted(habits, key=lambda habit: (sum(habit.fleet), habit.fleet))
+        return sorted(
+            usual_decisions,
+            key=lambda fleet_decisions: (sum(fleet_decisions.fleet), fleet_decisions.fleet),
+        )
 
     def _decided(self, place: int, fleet: Ints, jobs: Ints) -> Ints:
         return clock_decisions(self.rules, place, np.append(fleet, 0), jobs)
 
 
-def habits_of(solution: Solution) -> Habits:
+def usual_decisions_of(solution: Solution) -> UsualDecisions:
     """Those of a solution on a clock."""
     farm, answer = solution.farm, solution._evidence
     assert isinstance(answer, ClockedAnswer)
-    return Habits(farm, clock_rules(solution.policy, farm), answer)
+    return UsualDecisions(farm, clock_rules(solution.policy, farm), answer)
 
 
 def quantile(laws: Floats, share: float) -> Ints:
