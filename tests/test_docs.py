@@ -68,9 +68,10 @@ def test_the_first_pages_show_todays_output(name, tmp_path, monkeypatch, cli):
         assert re.fullmatch("".join(lines), printed), printed
 
 
-def test_the_tutorial_on_models_shows_todays_output(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("name", ["README.md", "docs/tutorials/own-model.md"])
+def test_the_examples_of_models_show_todays_output(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    page = ROOT / "docs/tutorials/own-model.md"
+    page = ROOT / name
     exec("".join(blocks(page, "python")), {})
     assert capsys.readouterr().out == "".join(blocks(page, "text"))
 

@@ -44,7 +44,7 @@ if TYPE_CHECKING:
         visited_table,
     )
     from mdpfarm._engines._export import export, export_cut_offs, exported
-    from mdpfarm._engines._farm import FarmModel, farm_mdp, farm_model, rule_table
+    from mdpfarm._engines._farm import FarmModel, farm_mdp, rule_table
     from mdpfarm._engines._interface import HARMLESS, NO_STATE, Answer, Panel
 else:
     __getattr__ = front_door(__name__)

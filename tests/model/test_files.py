@@ -34,6 +34,7 @@ def test_version_1_samples_still_load():
         "always-on",
         "delayed-off:delay=5",
         "hpa",
+        "hpa-cpu",
         "one-at-a-time",
         "optimal",
         "reserve:static=1,upper=3,lower=0,block=1",

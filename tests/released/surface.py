@@ -17,6 +17,7 @@ import mdpfarm
 from mdpfarm.cli import main
 
 FARM = "--servers 3 --arrival-rate 1 --setup-rate 0.5"
+MODEL = f"--model plain {FARM} --set beta=1"
 BURSTS = "--burst-ratio 2 --burst-time 2 --calm-time 5"
 MORE = "--variance --percentiles 95"
 STUDY = Path(__file__).parents[1] / "formats/study-v1/study.toml"
@@ -26,6 +27,10 @@ RUNS = {
     "solve, cut off": f"solve {FARM} --max-jobs 5",
     "solve, asleep": f"solve {FARM} --sleep-wake-rate 2 --slots 2 --max-starting 2",
     "solve, on a clock": "solve --servers 3 --arrival-rate 1 --setup-time 2 --setup deterministic",
+    "solve, a model": f"solve {MODEL}",
+    "evaluate, a model": f"evaluate {MODEL} --policy static:servers=2",
+    "compare, a model": f"compare {MODEL}",
+    "simulate, a model": f"simulate {MODEL} --policy optimal --jobs 30000",
     "evaluate": f"evaluate {FARM} --policy setup --check-theorems {MORE}",
     "compare": f"compare {FARM} --wake-rate 2",
     "compare, bursts": f"compare --servers 2 --arrival-rate 0.3 --setup-rate 1 {BURSTS}",
