@@ -133,12 +133,6 @@ class FarmModel(Model):
         )
 
 
-def farm_model(farm: Farm, prices: Prices) -> FarmModel:
-    """The farm as a model whose cost is that of `prices`."""
-    scaled(farm, prices)  # It refuses prices that would overflow.
-    return FarmModel(farm, prices)
-
-
 def in_service_times(farm: Farm, prices: Prices) -> FarmModel:
     """The model to optimise. Its time unit is the mean service time, so that units drop out."""
     problem, unit, phases = scaled(farm, prices), farm.service_rate, farm.phases
