@@ -43,6 +43,8 @@ _VERSION = 1
 _MOST_POINTS = 1_000_000
 # These options may also stand at the top of the file.
 _SUBJECTS = "model", FUNCTION, "families", "checks"
+# Options that came after studies did. A stored study may have a parameter of such a name.
+_ONCE_FREE = (*_SUBJECTS, "cut_offs", "discount_rate", "proxies", "slowdown")
 _KEYS = (
     *("title", "description", "command", "samples", "seed"),
     *("options", "parameters", "cases", "figures", *_SUBJECTS),
@@ -121,13 +123,13 @@ def _study(table: dict[str, Any], folder: Path) -> Study:
 
     def axes(section: str, given: dict[str, Any], *, free: bool = False) -> dict[str, Axis]:
         found = {}
-        for key, values in _respelled(given, command).items():
+        for key, values in (given if free else _respelled(given, command)).items():
             with _naming(f"{section}.{key}"):
                 _require_name(key, command, free=free and key in maker.free)
                 own = key in (command.own or ())
                 counts = key in command.counts or (own and _steps_whole(values))
-                read = bare_number if own else _reader(command, key)
-                swept = values if own else _as_sweep(key, values, command)
+                read = bare_number if own or key in maker.free else _reader(command, key)
+                swept = values if own or free else _as_sweep(key, values, command)
                 found[key] = _axis_of(key, swept, samples, seed, counts, read)
         return found
 
@@ -201,7 +203,9 @@ def _require_name(key: str, command: Command, *, free: bool) -> None:
     if not free:
         if key not in command.options:
             raise unknown(f"option of {command.name}", key, command.options)
-    elif not re.fullmatch(r"[A-Za-z]\w*", key) or key in command.options or command.gives(key):
+    elif key not in _ONCE_FREE and (
+        not re.fullmatch(r"[A-Za-z]\w*", key) or key in command.options or command.gives(key)
+    ):
         raise InputError("it isn't a free name. Use a plain word that no option or result has.")
 
 

@@ -402,6 +402,15 @@ def test_version_1_results_still_open_and_resume(tmp_path, sample, column, value
     assert (again.computed, again.columns) == (0, old.columns)
 
 
+@pytest.mark.parametrize("name", ["family", "families", "model", "checks", "set", "proxies"])
+def test_a_parameter_may_have_a_name_that_is_now_an_option(name):
+    options = FARM | {"policy": f"{{{name}}}:static=1,k=2"}
+    given = {"options": options, "parameters": {name: ["bulk", "staggered"]}}
+    for command in "evaluate", "compare":
+        results = mf.study.run(given | {"command": command}, workers=1)
+        assert (results.columns[name], results.failed) == (["bulk", "staggered"], 0)
+
+
 def test_other_files_are_not_overwritten(tmp_path):
     study = {"command": "solve", "options": FARM}
     (tmp_path / "results.sqlite").write_text("someone's notes, which are not a database")
