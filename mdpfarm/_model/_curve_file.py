@@ -9,8 +9,6 @@ import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from mdpfarm._model._curve import checked_curve, require_units
 from mdpfarm._support import (
     UNITS,
@@ -321,6 +319,8 @@ def _seconds(cells: list[tuple[int, str]]) -> list[float]:
     if all(clocks):  # These can count hours beyond 24.
         parts = (map(int, clock.groups("0")) for clock in clocks if clock)
         return [3600.0 * hours + 60 * minutes + seconds for hours, minutes, seconds in parts]
+    import numpy as np  # A Farm must load without it.
+
     from mdpfarm._support import epoch_seconds
 
     day = "2000-01-01 " if re.fullmatch(_TIME_OF_DAY, cells[0][1], re.I) else ""

@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -15,14 +15,18 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 
+from mdpfarm import _optimum
 from mdpfarm._model import described
-from mdpfarm._optimum import ModelSolution, Solution
+from mdpfarm._optimum import Solution
 from mdpfarm._plot._figures import BLUE, INK, VERMILION, whole_ticks
 from mdpfarm._plot._labels import readable
 from mdpfarm._plot._layout import DOTS, space_ticks
 from mdpfarm._policies import Policy
 from mdpfarm._support import Floats, InputError, Ints, shown
 from mdpfarm._theorems import Theorems
+
+if TYPE_CHECKING:
+    from mdpfarm._optimum import ModelSolution
 
 Look = dict[str, Any]
 State = Mapping[str, int]
@@ -65,9 +69,14 @@ def union(windows: Iterable[Window]) -> Window:
     return Window(min(left), max(right), min(bottom), max(top))
 
 
+def is_of_model(solution: object) -> TypeGuard["ModelSolution"]:
+    """Whether it is a declared model's solution. A farm's map then needn't load that engine."""
+    return not isinstance(solution, Solution) and isinstance(solution, _optimum.ModelSolution)
+
+
 def require_solution(solution: Solution) -> Solution:
     """The solution itself, if it is one."""
-    if isinstance(solution, ModelSolution):
+    if is_of_model(solution):
         raise InputError("this figure is for a Farm, and not for a model. Use threshold_map.")
     if not isinstance(solution, Solution):
         raise InputError(f"{shown(solution)} is not a solution. Pass the result of solve().")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -14,7 +14,7 @@ from matplotlib.patches import Patch, Rectangle
 from mdpfarm._catalogue import PolicyLike
 from mdpfarm._engines import NO_STATE, Panel, visited_table
 from mdpfarm._model import Prices, refuse_for_farm, refuse_for_model
-from mdpfarm._optimum import ModelSolution, Solution, resolved
+from mdpfarm._optimum import Solution, resolved
 from mdpfarm._plot._figures import GREEN, INK, new_figure
 from mdpfarm._plot._layout import add_legend
 from mdpfarm._plot._map_parts import (
@@ -29,6 +29,7 @@ from mdpfarm._plot._map_parts import (
     draw_time,
     draw_violations,
     extent_of,
+    is_of_model,
     keys_of,
     likely_window,
     name_of,
@@ -39,9 +40,11 @@ from mdpfarm._plot._map_parts import (
     union,
     violating_states,
 )
-from mdpfarm._plot._model_map import model_map
 from mdpfarm._policies import NEVER, Policy, Rules, rules_for
 from mdpfarm._support import Ints
+
+if TYPE_CHECKING:
+    from mdpfarm._optimum import ModelSolution
 
 _ZOOM_FROM_SERVERS = 25
 _ZOOM_FROM_JOBS = 120
@@ -51,7 +54,7 @@ _SLICED = "phase", "starting", "asleep"
 
 
 def threshold_map(
-    solution: Solution | ModelSolution,
+    solution: "Solution | ModelSolution",
     ax: Axes | None = None,
     *,
     overlay: PolicyLike | None = None,
@@ -93,9 +96,12 @@ def threshold_map(
     >>> mf.plot.save(mf.plot.threshold_map(best, overlay="setup"), "map.png")
     """
     broken = violating_states(violations)
-    if isinstance(solution, ModelSolution):
+    if is_of_model(solution):
+        from mdpfarm._plot._model_map import model_map  # SciPy is slow to load.
+
         refuse_for_model(overlay=overlay)
         return model_map(solution, ax, x, y, fixed, control, zoom, legend, broken)
+    solution = cast("Solution", solution)
     refuse_for_farm(x=x, y=y, fixed=fixed, control=control)
     require_variables(broken, ("on", "jobs"))
     first, keys = drawn_map(require_solution(solution), ax, overlay, zoom, legend, broken)

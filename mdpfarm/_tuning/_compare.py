@@ -21,7 +21,7 @@ from mdpfarm._model import (
     refuse_for_model,
     unused_keys,
 )
-from mdpfarm._optimum import ModelSolution, Solution, evaluate, model_solution, solve
+from mdpfarm._optimum import Solution, evaluate, solve
 from mdpfarm._policies import (
     AlwaysOn,
     DelayedOff,
@@ -69,6 +69,7 @@ from mdpfarm._tuning._tune import (
 )
 
 if TYPE_CHECKING:
+    from mdpfarm._optimum import ModelSolution
     from mdpfarm._simulation import Simulation
 
 _OF_A_RUN = "cost_interval", "intervals", "jobs", "seed", "warnings"
@@ -297,6 +298,8 @@ def _asked(families: object, taken: list[str]) -> tuple[_Families | None, list[s
 
 
 def _on_model(model: Model, given: _Given) -> Comparison:
+    from mdpfarm._optimum import model_solution  # SciPy is slow to load.
+
     best: Any = model_solution(model)
     names, own = names_of(given.sources, given.policies, None, given.labels), {}
     for name, policy in zip(names, given.policies, strict=True):
@@ -420,7 +423,7 @@ def _ranked(contenders: list[Contender]) -> tuple[Contender, ...]:
     return tuple(sorted(contenders, key=lambda one: one.cost))
 
 
-def _on_model_contender(name: str, entry: Tuning, best: ModelSolution) -> Contender:
+def _on_model_contender(name: str, entry: Tuning, best: "ModelSolution") -> Contender:
     """A model's cost may be negative, or 0."""
     extra, size = entry.cost - best.cost, abs(best.cost)
     noise = HARMLESS * size + best.cost_bounds[1] - best.cost_bounds[0] + 1e-12

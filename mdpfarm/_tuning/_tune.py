@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from mdpfarm._model import (
     Farm,
@@ -30,9 +30,11 @@ from mdpfarm._tuning._candidates import FamilyLike, Pinned, as_family, candidate
 from mdpfarm._tuning._family_searches import tuned
 from mdpfarm._tuning._goals import CostLike, Goal, goal_for
 from mdpfarm._tuning._on_clock import CLOCK_FAMILIES, tuned_on_clock
-from mdpfarm._tuning._settings import Candidates, ModelCost, Scores, best_on_model
+from mdpfarm._tuning._settings import Candidates, Scores
 from mdpfarm._tuning._trials import Search, Trials, Tried
 
+if TYPE_CHECKING:
+    from mdpfarm._tuning._on_model import ModelCost
 NO_LONG_RUN = "each setting of {} that was tried is unstable, or its cost depends on the start"
 # A search may work through about this many states. Without the exact engine, each is dearer.
 _AFFORDABLE, _DEARER = 180_000_000, 15
@@ -111,7 +113,7 @@ def tune(
     *,
     beta: float | None = None,
     switch_cost: float = 0.0,
-    cost: CostLike | ModelCost | None = None,
+    cost: "CostLike | ModelCost | None" = None,
     max_response_time: float | str | None = None,
     percentile: float | None = None,
     wake_rate: float | str | None = None,
@@ -197,9 +199,11 @@ def require_tunable(farm: Farm, family: Family | Pinned, wake_rate: object) -> N
 
 
 def tuned_on_model(
-    model: Model, family: Family | Pinned, cost: ModelCost | None = None
+    model: Model, family: Family | Pinned, cost: "ModelCost | None" = None
 ) -> Tuning | None:
     """The family's best member, or None if none that was tried has a long-run cost."""
+    from mdpfarm._tuning._on_model import best_on_model  # SciPy is slow to load.
+
     if not (best := best_on_model(model, candidates_of(family, model), cost)):
         return None
     found, value, search = best
