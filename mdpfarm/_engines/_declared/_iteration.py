@@ -39,7 +39,7 @@ _MARGIN = 30
 # Policy iteration gives up after this many steps that narrow neither the bounds nor the gain.
 _PATIENCE = 25
 # Uniformizing a little faster than any state is left makes every policy's chain aperiodic.
-_APERIODIC = 1.05
+APERIODIC = 1.05
 # Sweeps run in batches of about this many state updates, so that Ctrl-C is heard between them.
 _BATCH_WORK = 5_000_000
 
@@ -123,7 +123,7 @@ def value_iteration(
 ) -> Converged:
     """Sweep `values` in place. The sweeps needed grow with the ratio of the rates."""
     done, check_at, move = 0, 1000, np.empty(len(values), np.int16)
-    rate = _APERIODIC * rate_range(table.equation)[1]
+    rate = APERIODIC * rate_range(table.equation)[1]
     while True:
         count = min(16 + done // 8, max(_BATCH_WORK // len(values), 1), limit - done)
         step(table.equation, values, move, gain, rate, count)
@@ -132,7 +132,7 @@ def value_iteration(
         width, gain = _width(table, bounds, done > 1000), bounds.low / 2 + bounds.high / 2
         if not table.complete and (width <= tolerance or table.widened or done >= check_at):
             low = table.try_all_options(values, bounds.scale, tolerance * abs(gain) / _MARGIN)[0]
-            bounds, rate = bounds._replace(low=low), _APERIODIC * rate_range(table.equation)[1]
+            bounds, rate = bounds._replace(low=low), APERIODIC * rate_range(table.equation)[1]
             width = _width(table, bounds, done > 1000)
         if width <= tolerance:
             return Converged(policy, bounds[:2], done)

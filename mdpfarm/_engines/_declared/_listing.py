@@ -16,12 +16,10 @@ from scipy import sparse
 
 from mdpfarm._engines._declared._bellman import Policy, Table
 from mdpfarm._engines._declared._grid import Batch, Events, Grid
-from mdpfarm._engines._declared._iteration import Converged, policy_iteration
+from mdpfarm._engines._declared._iteration import APERIODIC, Converged, policy_iteration
 from mdpfarm._mdp import FiniteMDP, Matrix
 from mdpfarm._support import Floats, Indices, Ints, kernel, require_memory
 
-# Uniformizing a little faster than any state is left makes every policy's chain aperiodic.
-_APERIODIC = 1.05
 # The state-option pairs that are compared at once.
 _BATCH_PAIRS = 200_000
 
@@ -73,7 +71,7 @@ def listing(table: Table, require: Callable[[int], None]) -> Listing:
     each = options[rest]
     row = np.repeat(options.cumsum()[rest] - each.cumsum(), each) + np.arange(count)
     rates = np.column_stack((rates, np.full(len(owner), equation.discount)))
-    rate = _APERIODIC * float(rates.sum(1).max()) or 1.0
+    rate = APERIODIC * float(rates.sum(1).max()) or 1.0
     steps = uniformized(owner, rates, np.column_stack((targets, 0 * owner)), rate, grid.size)
     costs = costs[row] + rate * np.repeat(price, each)
     mdp = FiniteMDP(states=np.repeat(state, each), costs=costs, transitions=steps[row])
